@@ -1,0 +1,1 @@
+"""Hierarchical Bayesian unmixing, clustering and robust classification of spectral images."""
