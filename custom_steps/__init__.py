@@ -1,0 +1,18 @@
+"""Potts label fields for PyMC, with the Gibbs steps that `pm.sample` then assigns by itself."""
+
+from custom_steps.distributions import InverseWishart, LogUniform
+from custom_steps.potts import ApproximationWarning, Potts
+from custom_steps.steps.assignment import explain_steps
+from custom_steps.steps.sweep import GibbsSweep
+from custom_steps.traces import label_probabilities, most_frequent_labels
+
+__all__ = [
+    "ApproximationWarning",
+    "GibbsSweep",
+    "InverseWishart",
+    "LogUniform",
+    "Potts",
+    "explain_steps",
+    "label_probabilities",
+    "most_frequent_labels",
+]

@@ -1,0 +1,126 @@
+"""The density of a Potts field, alone or given a parent field."""
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from scipy.special import log_softmax
+
+from custom_steps.factors.base import Factor
+from custom_steps.graph.tables import Table, find_tables, shared_table
+from custom_steps.graph.view import ModelView, State
+from custom_steps.kernels import labels as kernels
+from custom_steps.kernels.vector_math import IMPOSSIBLE
+from custom_steps.potts import UNKNOWN_NORMALISER, log_normaliser, unary_rows
+from custom_steps.simulation import Term, as_logits, rows_term
+
+
+def table_term(table: np.ndarray, other: np.ndarray) -> Term:
+    """The term ``table[other[pixel]]``, for log-probabilities (J, K) and labels (P,)."""
+    finite = np.ascontiguousarray(np.fmax(table, IMPOSSIBLE), np.float32)
+    return lambda logits, pixels: kernels.add_table(logits, pixels, other, finite)
+
+
+class PottsFactor(Factor):
+    """`table` is set when the unary term is one row for each label of `parent`, or a single row."""
+
+    def __init__(self, view: ModelView, variable: Variable, n_labels: dict[str, int]) -> None:
+        super().__init__(view, variable)
+        op, state = variable.owner.op, State(view, view.point)
+        unary, beta = op.dist_params(variable.owner)
+        self.lattice, self.options = op.lattice, op.options
+        self.unary_parents, self.beta_parents = view.parents(unary), view.parents(beta)
+        self._unary, self._beta = view.function(unary), view.function(beta)
+        self._log_normaliser = op.normaliser and view.function(log_normaliser(op.normaliser, beta))
+        self._fixed: tuple[np.ndarray, np.ndarray] | None = None
+        self.parent: str | None = None
+        self.table: Table | None = shared_table(view, unary, 2)
+        for field in self.unary_parents & view.lattices.keys():
+            self._find_table(state, field, n_labels[field], unary)
+        self.n_labels = (self.table or self._unary)(state).shape[-1]
+        self.is_cheap = self.table is not None or not self.unary_parents
+        self.is_approximate = bool(self.unary_parents) and self.beta(state) > 0
+        if self.is_approximate and not self.options.approximate:
+            raise ValueError(f"{self.name!r}: {UNKNOWN_NORMALISER}")
+
+    def _find_table(self, state: State, field: str, n_labels: int, unary: Variable) -> None:
+        if self.lattice.same_sites(self.view.lattices[field]):
+            found = find_tables(self.view, state, field, n_labels, [unary])
+            grid = np.arange(self.lattice.active.size).reshape(self.lattice.shape)
+            if found and np.array_equal(found[1], grid):
+                self.parent, (self.table,) = field, found[0]
+
+    def beta(self, state: State) -> float:
+        """The granularity for this sweep."""
+        if state.tuning and self.options.tune_beta is not None:
+            return float(self.options.tune_beta)
+        return float(self._beta(state))
+
+    def log_table(self, state: State) -> np.ndarray:
+        """log p(label | parent's label), (J, K), or (1, K) without a parent."""
+        table = self.table
+        assert table is not None
+        return state.derived((self, "table"), table.parents, lambda: log_softmax(table(state), -1))
+
+    def _rows(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The unary term (P, K) or (1, K): normalised, and as the kernels take it."""
+        if self._fixed is not None:
+            return self._fixed
+        rows = log_softmax(unary_rows(self.lattice, self._unary(state)), -1)
+        both = rows, as_logits(rows)
+        if not self.unary_parents:
+            self._fixed = both
+        return both
+
+    def unary(self, state: State) -> Term:
+        if self.parent is not None:
+            return table_term(self.log_table(state), state.labels(self.parent))
+        return rows_term(self._rows(state)[1])
+
+    def counts(self, state: State) -> np.ndarray:
+        """Sites for each entry of `log_table`."""
+
+        def count() -> np.ndarray:
+            labels = state.labels(self.name)
+            if self.parent is None:
+                return np.bincount(labels, minlength=self.n_labels)[None]
+            return kernels.count_pairs(
+                state.labels(self.parent), labels, *self.log_table(state).shape
+            )
+
+        return state.derived((self, "counts"), [self.name, self.parent or self.name], count)
+
+    def evidence(self, state: State, field: str, n_labels: int) -> Term:
+        if field != self.parent:
+            return super().evidence(state, field, n_labels)
+        table, labels, beta = self.log_table(state), state.labels(self.name), self.beta(state)
+        likelihood = table_term(table.T, labels)
+        if beta == 0:
+            return likelihood
+        probabilities, edges = np.exp(table), self.lattice.edges
+
+        def pseudo_likelihood(logits: np.ndarray, pixels: np.ndarray) -> None:
+            likelihood(logits, pixels)
+            kernels.subtract_local_normaliser(logits, pixels, labels, probabilities, *edges, beta)
+
+        return pseudo_likelihood
+
+    def pixel_terms(self, state: State) -> np.ndarray:
+        rows = np.broadcast_to(self._rows(state)[0], (self.lattice.size, self.n_labels))
+        return rows[self.lattice.sites, state.labels(self.name)]
+
+    def _unary_total(self, state: State) -> float:
+        if self.table is None:
+            return kernels.sum_chosen(self._rows(state)[0], state.labels(self.name))
+        counts = self.counts(state)
+        return float(self.log_table(state)[counts > 0] @ counts[counts > 0])
+
+    def log_terms(self, state: State) -> np.ndarray:
+        depends_on = self.unary_parents | {self.name}
+        total = state.derived((self, "unary"), depends_on, lambda: self._unary_total(state))
+        beta = float(self._beta(state))
+        if beta != 0:
+            total += beta * state.derived(
+                (self, "agreement"), [self.name], lambda: self.lattice.agreement(state[self.name])
+            )
+        if self._log_normaliser:
+            total -= float(self._log_normaliser(state))
+        return np.asarray(total if beta >= 0 else -np.inf)

@@ -1,0 +1,67 @@
+"""A model taken apart into factors, from the shape of its graph alone."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from custom_steps.factors.base import Factor, GenericFactor
+from custom_steps.factors.clusters import recognise_clusters
+from custom_steps.factors.mixing import recognise_mixing
+from custom_steps.factors.potts import PottsFactor
+from custom_steps.graph.numpy_function import walk
+from custom_steps.graph.view import ModelView, State
+
+
+class Structure:
+    """`factors` holds the density of each variable, and each potential, by name."""
+
+    def __init__(self, model: pm.Model, point: Mapping[str, np.ndarray] | None = None) -> None:
+        self.view = view = ModelView(model, point or model.initial_point(random_seed=0))
+        self.fields: dict[str, PottsFactor] = {}
+        self.factors: dict[str, Factor] = {}
+        self.per_pixel: set[str] = set()
+        """The free variables that are Potts fields, or have a row for each pixel of one."""
+        named = {*model.basic_RVs, *model.potentials}
+        for variable in walk([*model.basic_RVs, *model.potentials][::-1]):
+            if variable in named:
+                self.factors[variable.name] = self._recognise(variable)
+
+    def _recognise(self, variable: Variable) -> Factor:
+        view, name = self.view, variable.name
+        n_labels = {field: factor.n_labels for field, factor in self.fields.items()}
+        if name in view.lattices:
+            self.per_pixel |= {name} & view.free.keys()
+            self.fields[name] = PottsFactor(view, variable, n_labels)
+            return self.fields[name]
+        is_distribution = variable in view.leaves
+        parents = view.parents_of(variable) if is_distribution else view.parents(variable)
+        if name in view.free and self._has_pixel_rows(name, parents):
+            self.per_pixel.add(name)
+        factor: Factor | None = None
+        if is_distribution and isinstance(variable.owner.op, RandomVariable):
+            latents = self.per_pixel - view.lattices.keys()
+            factor = recognise_clusters(view, variable, n_labels)
+            factor = factor or recognise_mixing(view, variable, latents)
+        is_cheap = self.per_pixel.isdisjoint({name, *parents})
+        return factor or GenericFactor(view, variable, is_cheap)
+
+    def _has_pixel_rows(self, name: str, parents: frozenset[str]) -> bool:
+        shape = self.view.shape(name)
+        return not self.per_pixel.isdisjoint(parents) and any(
+            shape[:2] == lattice.shape or shape[:1] == (lattice.size,)
+            for lattice in self.view.lattices.values()
+        )
+
+    def children(self, name: str) -> list[Factor]:
+        """The factors, other than its own, in which a variable appears."""
+        return [factor for factor in self.factors.values() if name in factor.parents]
+
+    def initial_state(self) -> State:
+        return State(self.view, self.view.point)
+
+    def log_density(self, state: State) -> float:
+        """The model's log-density on the natural scale, without Jacobians."""
+        return float(sum(factor.log_terms(state).sum() for factor in self.factors.values()))

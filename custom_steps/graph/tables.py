@@ -1,0 +1,187 @@
+"""Recognise parameters of the form ``f(table[labels])``, and how a variable fills the table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor import subtensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from custom_steps.graph.numpy_function import NumpyFunction, Values, value_inputs, walk
+from custom_steps.graph.view import ModelView, Overlay, State
+
+_GATHERS = tuple(
+    getattr(subtensor, name)
+    for name in ("AdvancedSubtensor", "AdvancedSubtensor1")
+    if hasattr(subtensor, name)
+)
+_SELECTIONS = (*_GATHERS, subtensor.Subtensor, Reshape, DimShuffle, SpecifyShape)
+
+
+@dataclass
+class Table:
+    """A parameter with one row for each label, or a single row that all labels share."""
+
+    function: NumpyFunction
+    parents: frozenset[str]
+    pixel_ndim: int
+
+    def __call__(self, values: Values) -> np.ndarray:
+        """(K or 1, ...), where the other axes are those of one pixel's parameter."""
+        table = self.function(values)
+        if self.pixel_ndim == 0:
+            return table[None]
+        return table.reshape(len(table), *table.shape[self.pixel_ndim :])
+
+    def layout(
+        self, state: State, name: str, inverse: Callable[[np.ndarray], np.ndarray] = np.asarray
+    ) -> np.ndarray | None:
+        """If `inverse(table)` only rearranges the variable, the flat index of each entry in it."""
+        if self.parents != {name}:
+            return None
+        shape = state[name].shape
+        size = int(np.prod(shape))
+
+        def entries(flat: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return inverse(self(Overlay(state, {name: flat.reshape(shape)})))
+
+        positions = np.rint(entries(np.arange(1.0, size + 1))) - 1
+        if not ((positions >= 0) & (positions < size)).all():
+            return None
+        index = positions.astype(int)
+        rng = np.random.default_rng(0)
+        signs = (1, -1) if inverse is np.asarray else (1,)
+        for scale in (sign * size for sign in signs for size in (1e-30, 1.0, 1e30)):
+            probe = scale * rng.uniform(0.1, 10, size)
+            if not np.allclose(entries(probe), probe[index], rtol=1e-9, atol=0):
+                return None
+        return index
+
+
+def is_gather(node: Apply) -> bool:
+    """Whether the node is ``table[index]`` with a single array of integers."""
+    if not isinstance(node.op, _GATHERS) or len(node.inputs) != 2:
+        return False
+    single = len(getattr(node.op, "idx_list", None) or [0]) == 1
+    return single and "int" in getattr(node.inputs[1], "dtype", "")
+
+
+def is_selection(view: ModelView, index: Variable, field: Variable) -> bool:
+    """Whether `index` only picks or rearranges the field's pixels."""
+    while index is not field:
+        node = index.owner
+        if node is None or index in view.leaves:
+            return False
+        if not isinstance(node.op, _SELECTIONS) or view.parents(*node.inputs[1:]):
+            return False
+        index = node.inputs[0]
+    return True
+
+
+def _row_wise_indices(
+    view: ModelView, expression: Variable, field: Variable
+) -> list[Variable] | None:
+    """The selections of the field that index tables, if all later operations act within rows."""
+    node = expression.owner
+    if expression in view.leaves or node is None:
+        return None
+    dependent = [x for x in value_inputs(node) if field.name in view.parents(x)]
+    if is_gather(node) and dependent == [node.inputs[1]]:
+        return dependent if is_selection(view, dependent[0], field) else None
+    indices: list[Variable] = []
+    for x in dependent:
+        found = _row_wise_indices(view, x, field)
+        if found is None:
+            return None
+        indices += found
+    pixel_ndim = indices[0].ndim
+    if isinstance(node.op, DimShuffle):
+        kept = tuple(node.op.new_order[:pixel_ndim]) == tuple(range(pixel_ndim))
+    elif isinstance(node.op, Blockwise):
+        kept = node.op.batch_ndim(node) >= pixel_ndim
+    else:
+        kept = isinstance(node.op, Elemwise | SpecifyShape)
+    others = [x for x in value_inputs(node) if x not in dependent]
+    shared = isinstance(node.op, SpecifyShape) or all(_is_shared(x, pixel_ndim) for x in others)
+    return indices if kept and shared else None
+
+
+def _is_shared(expression: Variable, pixel_ndim: int) -> bool:
+    expression = _without_broadcast(expression)
+    return all(expression.type.broadcastable[:pixel_ndim])
+
+
+def _without_broadcast(expression: Variable) -> Variable:
+    while (node := expression.owner) and len(value_inputs(node)) == len(node.inputs) - 1 == 1:
+        expression = node.inputs[1]
+    return expression
+
+
+def find_tables(
+    view: ModelView, state: State, field: str, n_labels: int, parameters: list[Variable]
+) -> tuple[list[Table], np.ndarray] | None:
+    """The parameters as tables by the field's label, and the pixels that index them.
+
+    The pixels are flat indices into the grid, in the shape of the parameters' leading axes.
+    Returns None unless each parameter is such a table or is shared by all pixels.
+    """
+    rv, lattice = view.model[field], view.lattices[field]
+    parameters = [_without_broadcast(parameter) for parameter in parameters]
+    indexed = [x for x in parameters if field in view.parents(x)]
+    found = [_row_wise_indices(view, x, rv) for x in indexed]
+    if not found or None in found:
+        return None
+    indices = {index for some in found for index in some or []}
+    grid = np.arange(lattice.active.size).reshape(lattice.shape)
+    pixels, *others = (view.function(index, {rv: grid})(state) for index in indices)
+    if pixels.ndim == 0 or not all(np.array_equal(pixels, other) for other in others):
+        return None
+    if not all(x in indexed or _is_shared(x, pixels.ndim) for x in parameters):
+        return None
+    every_label = np.arange(n_labels).reshape(-1, *[1] * (pixels.ndim - 1))
+    givens = dict.fromkeys(indices, every_label)
+    tables = [
+        Table(view.function(x, givens), view.parents(x) - {field}, pixels.ndim) for x in parameters
+    ]
+    return tables, pixels
+
+
+def shared_table(view: ModelView, parameter: Variable, pixel_ndim: int) -> Table | None:
+    """A parameter that no pixel axis varies, as a table of one row."""
+    parameter = _without_broadcast(parameter)
+    if not _is_shared(parameter, pixel_ndim):
+        return None
+    return Table(view.function(parameter), view.parents(parameter), pixel_ndim)
+
+
+def label_axes(view: ModelView, field: str) -> dict[str, int]:
+    """The axis of each variable that runs over the field's labels, to renumber them by."""
+    model, rv = view.model, view.model[field]
+    outputs = [x for other in model.basic_RVs for x in other.owner.inputs] + model.potentials
+    pending = [(rv.owner.op.dist_params(rv.owner)[0], 2)]
+    for x in walk(outputs, view.leaves):
+        node = None if x in view.leaves else x.owner
+        if node and is_gather(node) and is_selection(view, node.inputs[1], rv):
+            pending.append((node.inputs[0], 0))
+    axes = {}
+    while pending:
+        x, axis = pending.pop()
+        if x.owner is None or x.type.broadcastable[axis]:
+            continue
+        node = x.owner
+        if x.name in model.named_vars:
+            axes[x.name] = axis
+        if x in view.leaves:
+            if axis < x.ndim - node.op.ndim_supp:
+                pending += [(p, axis) for p in node.inputs if getattr(p, "ndim", 0) >= x.ndim]
+        elif isinstance(node.op, Elemwise):
+            pending += [(p, axis) for p in node.inputs]
+        elif isinstance(node.op, DimShuffle):
+            pending.append((node.inputs[0], node.op.new_order[axis]))
+        elif is_gather(node) and axis >= node.inputs[1].ndim:
+            pending.append((node.inputs[0], axis - node.inputs[1].ndim + 1))
+    return axes

@@ -1,0 +1,155 @@
+"""A model's variables by name, and their values at one point of a chain."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+
+from custom_steps.graph.numpy_function import NumpyFunction, value_inputs, walk
+from custom_steps.lattice import Lattice
+from custom_steps.potts import PottsRV
+
+T = TypeVar("T")
+
+
+class ModelView:
+    """What the steps need to know of a model. `point` gives the shapes of its variables."""
+
+    def __init__(self, model: pm.Model, point: Mapping[str, np.ndarray]) -> None:
+        self.model, self.point = model, dict(point)
+        self.free = {rv.name: rv for rv in model.free_RVs}
+        self.value_names = {name: model.rvs_to_values[rv].name for name, rv in self.free.items()}
+        self.leaves = {*model.basic_RVs, *model.value_vars}
+        self.lattices: dict[str, Lattice] = {
+            rv.name: rv.owner.op.lattice
+            for rv in model.basic_RVs
+            if isinstance(rv.owner.op, PottsRV)
+        }
+        self.observed = {rv.name: self._observed(rv) for rv in model.observed_RVs}
+        self.forward: dict[str, NumpyFunction] = {}
+        self.backward: dict[str, NumpyFunction] = {}
+        for name, rv in self.free.items():
+            if transform := model.rvs_to_transforms[rv]:
+                value = model.rvs_to_values[rv]
+                self.forward[name] = self.function(transform.forward(rv, *rv.owner.inputs))
+                self.backward[name] = self.function(transform.backward(value, *rv.owner.inputs))
+        graph = walk([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
+        self._data = {
+            x: x.get_value(borrow=True)
+            for x in graph
+            if isinstance(x, SharedVariable) and x.name in model.named_vars
+        }
+
+    def _observed(self, rv: Variable) -> np.ndarray:
+        return NumpyFunction(self.model.rvs_to_values[rv])()
+
+    def function(self, expression: Variable, givens: Mapping | None = None) -> NumpyFunction:
+        return NumpyFunction(expression, self.leaves, givens)
+
+    def parents(self, *expressions: Variable) -> frozenset[str]:
+        """The free variables whose values the expressions use directly."""
+        used = walk(expressions, self.leaves)
+        return frozenset(x.name for x in used if self.free.get(x.name) is x)
+
+    def parents_of(self, rv: Variable) -> frozenset[str]:
+        return self.parents(*value_inputs(rv.owner))
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return State(self, self.point)[name].shape
+
+    def check_data_unchanged(self) -> None:
+        for variable, value in self._data.items():
+            now = variable.get_value(borrow=True)
+            if now is not value and not np.array_equal(now, value, equal_nan=True):
+                raise ValueError(
+                    f"The data {variable.name!r} changed after this step was made: make it again."
+                )
+
+    def generic_state(self, rng: np.random.Generator) -> "State":
+        """A state near the initial one in which no two values coincide by accident."""
+        point = dict(self.point)
+        for name, key in self.value_names.items():
+            value = point[key]
+            if value.dtype.kind == "f":
+                noise = rng.uniform(-0.3, 0.3, value.shape)
+                if name in self.backward:
+                    point[key] = np.asarray(value + noise)
+                elif self.free[name].owner.op.ndim_supp == 0:
+                    point[key] = np.where(value == 0, abs(noise), value * (1 + noise))
+        return State(self, point)
+
+
+class State:
+    """Values by name: free variables, their transformed values, and observed variables.
+
+    Arrays are replaced, never changed in place, because PyMC keeps references to them.
+    """
+
+    def __init__(
+        self,
+        view: ModelView,
+        point: Mapping[str, np.ndarray],
+        tuning: bool = False,
+        threads: int = 1,
+    ) -> None:
+        self.view, self.point = view, dict(point)
+        self.tuning, self.threads = tuning, threads
+        self._natural: dict[str, np.ndarray] = {}
+        self._derived: dict[Hashable, tuple[frozenset[str], Any]] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name in self.point:
+            return self.point[name]
+        if name in self.view.observed:
+            return self.view.observed[name]
+        if name not in self._natural:
+            self._natural[name] = self.view.backward[name](self)
+        return self._natural[name]
+
+    def set(self, name: str, value: np.ndarray) -> None:
+        """Give a free variable a value, on its natural scale."""
+        forward = self.view.forward.get(name)
+        if forward is None:
+            self.set_transformed(name, value)
+        else:
+            self._natural[name] = value
+            self.set_transformed(name, forward(self))
+            self._natural[name] = value
+
+    def set_transformed(self, name: str, value: np.ndarray) -> None:
+        key = self.view.value_names[name]
+        self.point[key] = np.asarray(value, self.view.point[key].dtype)
+        self._natural.pop(name, None)
+        self._derived = {k: entry for k, entry in self._derived.items() if name not in entry[0]}
+
+    def derived(self, key: Hashable, depends_on: Iterable[str], compute: Callable[[], T]) -> T:
+        """`compute()`, remembered until one of the variables it depends on changes."""
+        if key not in self._derived:
+            entry = (frozenset(depends_on), compute())
+            self._derived[key] = entry
+        return self._derived[key][1]
+
+    def labels(self, field: str) -> np.ndarray:
+        """A Potts field's labels on its sites, (P,) int32."""
+
+        def on_sites() -> np.ndarray:
+            return np.require(self.view.lattices[field].to_sites(self[field]), np.int32, "CW")
+
+        return self.derived(("labels", field), [field], on_sites)
+
+    def set_labels(self, field: str, labels: np.ndarray) -> None:
+        self.set(field, self.view.lattices[field].to_grid(labels))
+        self.derived(("labels", field), [field], lambda: labels)
+
+
+class Overlay:
+    """A state with a few values replaced, to ask what an expression would be."""
+
+    def __init__(self, state: State, replaced: Mapping[str, np.ndarray]) -> None:
+        self.state, self.replaced = state, replaced
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.replaced[name] if name in self.replaced else self.state[name]

@@ -1,0 +1,133 @@
+"""Gaussian clusters: each pixel's log-density under each of them, and their sums."""
+
+import numpy as np
+
+from custom_steps.kernels.vector_math import f32, inline, kernel
+
+BLOCK = 256
+"""Pixels a block. A block of every coordinate fits the L1 cache."""
+
+
+@inline
+def _gather(
+    block: np.ndarray, x: np.ndarray, pixels: np.ndarray, centre: np.ndarray, gain: np.ndarray
+) -> None:
+    for i in range(len(pixels)):
+        pixel = np.uint32(pixels[i])
+        for r in range(x.shape[1]):
+            block[r, i] = (x[pixel, r] - centre[r]) * gain[r]
+
+
+@kernel
+def add_diagonal_log_density(
+    logits: np.ndarray,
+    pixels: np.ndarray,
+    x: np.ndarray,
+    centre: np.ndarray,
+    gain: np.ndarray,
+    slope: np.ndarray,
+    shift: np.ndarray,
+    constant: np.ndarray,
+) -> None:
+    """Add constant[k] - Σ_r (slope[k, r] u[r] - shift[k, r])² to `logits` (K, n).
+
+    u = (x[pixel] - centre) × gain, for x (P, D), is of order one, which float32 needs.
+    """
+    block = np.empty((x.shape[1], BLOCK + 16), np.float32)
+    for start in range(0, len(pixels), BLOCK):
+        stop = min(start + BLOCK, len(pixels))
+        _gather(block, x, pixels[start:stop], centre, gain)
+        for k in range(logits.shape[0]):
+            out = logits[k, start:stop]
+            for r in range(0, x.shape[1], 2):
+                # Two coordinates a pass halve the stores. An odd last one is paired with zero.
+                s = min(r + 1, x.shape[1] - 1)
+                paired = f32(s - r)
+                u, a, b = block[r], slope[k, r], shift[k, r]
+                v, c, d = block[s], slope[k, s] * paired, shift[k, s] * paired
+                base = constant[k] if r == 0 else f32(0)
+                for i in range(len(out)):
+                    first, second = a * u[i] - b, c * v[i] - d
+                    out[i] += base - first * first - second * second
+
+
+@kernel
+def add_full_log_density(
+    logits: np.ndarray,
+    pixels: np.ndarray,
+    x: np.ndarray,
+    centre: np.ndarray,
+    gain: np.ndarray,
+    slope: np.ndarray,
+    shift: np.ndarray,
+    constant: np.ndarray,
+) -> None:
+    """As `add_diagonal_log_density`, with a lower-triangular `slope` (K, D', D').
+
+    `slope` and `shift` (K, D') are padded with zeros to D', a multiple of four.
+    """
+    block = np.zeros((slope.shape[1], BLOCK + 16), np.float32)
+    upper, lower = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
+    for start in range(0, len(pixels), BLOCK):
+        stop = min(start + BLOCK, len(pixels))
+        _gather(block, x, pixels[start:stop], centre, gain)
+        for k in range(logits.shape[0]):
+            out = logits[k, start:stop]
+            for r in range(0, x.shape[1], 2):
+                first, second = -shift[k, r], -shift[k, r + 1]
+                for i in range(len(out)):
+                    upper[i], lower[i] = first, second
+                for c in range(0, r + 2, 4):
+                    u0, u1, u2, u3 = block[c], block[c + 1], block[c + 2], block[c + 3]
+                    a, b = slope[k, r], slope[k, r + 1]
+                    a0, a1, a2, a3 = a[c], a[c + 1], a[c + 2], a[c + 3]
+                    b0, b1, b2, b3 = b[c], b[c + 1], b[c + 2], b[c + 3]
+                    for i in range(len(out)):
+                        v0, v1, v2, v3 = u0[i], u1[i], u2[i], u3[i]
+                        upper[i] += a0 * v0 + a1 * v1 + a2 * v2 + a3 * v3
+                        lower[i] += b0 * v0 + b1 * v1 + b2 * v2 + b3 * v3
+                base = constant[k] if r == 0 else f32(0)
+                for i in range(len(out)):
+                    out[i] += base - upper[i] * upper[i] - lower[i] * lower[i]
+
+
+@kernel
+def diagonal_sums(x: np.ndarray, labels: np.ndarray, n_labels: int) -> tuple:
+    """By label: counts (K,), sums (K, D) and sums of squares (K, D) of x (P, D)."""
+    counts = np.zeros(n_labels)
+    sums, squares = np.zeros((n_labels, x.shape[1])), np.zeros((n_labels, x.shape[1]))
+    for pixel in range(len(labels)):
+        k = np.uint32(labels[pixel])
+        counts[k] += 1
+        for r in range(x.shape[1]):
+            sums[k, r] += x[pixel, r]
+            squares[k, r] += x[pixel, r] * x[pixel, r]
+    return counts, sums, squares
+
+
+@kernel
+def full_sums(x: np.ndarray, ordered: np.ndarray, starts: np.ndarray) -> tuple:
+    """By label: counts (K,), sums (K, D) and sums of outer products (K, D, D) of x (P, D).
+
+    `ordered` and `starts` come from `sort_by_label`.
+    """
+    n_labels, size = len(starts) - 1, x.shape[1]
+    counts = np.zeros(n_labels)
+    sums, products = np.zeros((n_labels, size)), np.zeros((n_labels, size, size))
+    block = np.empty((size, BLOCK + 8))
+    for k in range(n_labels):
+        counts[k] = starts[k + 1] - starts[k]
+        for start in range(starts[k], starts[k + 1], BLOCK):
+            n = min(BLOCK, starts[k + 1] - start)
+            for i in range(n):
+                for r in range(size):
+                    block[r, i] = x[np.uint32(ordered[start + i]), r]
+                    sums[k, r] += block[r, i]
+            for r in range(size):
+                for c in range(r + 1):
+                    u, v, total = block[r], block[c], 0.0
+                    for i in range(n):
+                        total += u[i] * v[i]
+                    products[k, r, c] += total
+                    products[k, c, r] = products[k, r, c]
+    return counts, sums, products

@@ -1,0 +1,93 @@
+"""Which update each variable gets, and why."""
+
+from collections.abc import Collection
+
+import pandas as pd
+import pymc as pm
+
+from custom_steps.factors.base import GenericFactor
+from custom_steps.factors.structure import Structure
+from custom_steps.steps.counts import PoissonFactorUpdate
+from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
+from custom_steps.steps.latent import LatentUpdate
+from custom_steps.steps.loadings import LoadingsUpdate
+from custom_steps.steps.means import NormalMeansUpdate, SimplexMeansUpdate
+from custom_steps.steps.proportions import ProportionsUpdate
+from custom_steps.steps.slice import SliceUpdate
+from custom_steps.steps.update import Update
+from custom_steps.steps.variances import CovarianceUpdate, VarianceUpdate
+
+UPDATES: tuple[type[Update], ...] = (
+    LabelUpdate,
+    LatentUpdate,
+    PoissonFactorUpdate,
+    LoadingsUpdate,
+    SimplexMeansUpdate,
+    NormalMeansUpdate,
+    VarianceUpdate,
+    CovarianceUpdate,
+    ProportionsUpdate,
+    SliceUpdate,
+)
+"""A variable gets the first that matches. A sweep runs them in this order, so that the sums
+that the per-pixel updates leave behind serve all the later ones."""
+
+
+def _candidates(structure: Structure) -> list[str]:
+    """The free variables that lead to a field or to its pixels, children before parents."""
+    view = structure.view
+    # Moving a bound would silently move the variable that is transformed within it.
+    bounds = {name for f in view.backward.values() for name in view.parents(f.output)}
+    reached = set(structure.per_pixel)
+    for name, factor in reversed(structure.factors.items()):
+        is_plain = isinstance(factor, GenericFactor) and factor.is_cheap
+        if name in reached or not is_plain:
+            reached |= factor.parents
+    return [name for name in reversed(structure.factors) if name in reached - bounds]
+
+
+def assign_updates(structure: Structure, names: Collection[str] | None = None) -> dict[str, Update]:
+    """An update for each of `names` that can have one, by default for every variable."""
+    updates: dict[str, Update] = {}
+    for name in _candidates(structure):
+        if names is None or name in names:
+            matches = (kind.match(structure, name) for kind in UPDATES)
+            if update := next(filter(None, matches), None):
+                updates[name] = update
+    updates = dict(sorted(updates.items(), key=lambda item: UPDATES.index(type(item[1]))))
+    for name, field in structure.fields.items():
+        parent, child = updates.get(field.parent or ""), updates.get(name)
+        if field.options.sum_out and isinstance(parent, LabelUpdate):
+            shared = {*parent.children} & {*structure.children(name)}
+            if isinstance(child, LabelUpdate) and not shared:
+                updates[name] = updates[parent.name] = JointLabelUpdate(parent, child)
+    return updates
+
+
+def approximations(structure: Structure) -> list[str]:
+    """Each way in which the kept draws depart from the model's posterior."""
+    found = []
+    for name, field in structure.fields.items():
+        if field.is_approximate:
+            found.append(
+                f"the normaliser of {name!r} depends on {', '.join(sorted(field.unary_parents))}"
+                " and is ignored"
+            )
+        if field.options.tempering != 1:
+            found.append(f"the evidence for {name!r} is tempered by {field.options.tempering:.3g}")
+    return found
+
+
+def explain_steps(model: pm.Model | None = None) -> pd.DataFrame:
+    """The step that `pm.sample` gives each free variable, and why, in the order of a sweep."""
+    structure = Structure(pm.modelcontext(model))
+    rows = {name: (u.method, u.reason) for name, u in assign_updates(structure).items()}
+    candidates = _candidates(structure)
+    for name in structure.view.free:
+        reason = (
+            "no Gibbs update matches its prior and its use"
+            if name in candidates
+            else "it is outside the stages that the Gibbs updates cover"
+        )
+        rows.setdefault(name, ("PyMC's own choice", reason))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["step", "reason"])

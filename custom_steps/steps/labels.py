@@ -1,0 +1,128 @@
+"""Gibbs sweeps over a Potts field, one colour of the lattice at a time."""
+
+from typing import Self
+
+import numpy as np
+
+from custom_steps.factors.base import GenericFactor
+from custom_steps.factors.potts import PottsFactor, table_term
+from custom_steps.factors.structure import Structure
+from custom_steps.graph.view import State
+from custom_steps.kernels import labels as kernels
+from custom_steps.kernels.vector_math import new_key
+from custom_steps.simulation import (
+    Term,
+    draw_labels,
+    for_each_colour,
+    neighbour_term,
+    total_logits,
+)
+from custom_steps.steps.update import Update
+
+
+def scaled(term: Term, power: float) -> Term:
+    if power == 1:
+        return term
+
+    def tempered(logits: np.ndarray, pixels: np.ndarray) -> None:
+        logits += np.float32(power) * total_logits([term], pixels, len(logits))
+
+    return tempered
+
+
+class LabelUpdate(Update):
+    """p(z_p = k | rest) ∝ exp(unary + beta × agreeing neighbours) × each child's density."""
+
+    method = "Potts Gibbs"
+
+    def __init__(self, structure: Structure, name: str) -> None:
+        super().__init__(structure, name)
+        self.field = structure.fields[name]
+        self.n_labels, self.lattice = self.field.n_labels, self.field.lattice
+        for child in self.children:
+            if isinstance(child, GenericFactor):
+                child.sites(name, self.n_labels)
+        sources = [
+            f"{child.name} ({'logp for each label' if isinstance(child, GenericFactor) else 'kernel'})"
+            for child in self.children
+        ]
+        self.reason = f"a Potts field, with evidence from {', '.join(sources) or 'nothing else'}"
+        linked = [c.name for c in self.children if isinstance(c, PottsFactor) and c.parent == name]
+        self._sort_by = self.field.parent or next(iter(linked), None)
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        return cls(structure, name) if name in structure.fields else None
+
+    def evidence(self, state: State, without: str | None = None) -> list[Term]:
+        return [
+            scaled(child.evidence(state, self.name, self.n_labels), self.field.options.tempering)
+            for child in self.children
+            if child.name != without
+        ]
+
+    def prior(self, state: State, labels: np.ndarray) -> list[Term]:
+        beta = self.field.beta(state)
+        pull = [neighbour_term(self.lattice, labels, beta)] if beta else []
+        return [self.field.unary(state), *pull]
+
+    def logits(self, state: State) -> np.ndarray:
+        """Each site's conditional log-probabilities, up to a constant, (P, K)."""
+        terms = self.prior(state, state.labels(self.name)) + self.evidence(state)
+        return total_logits(terms, self.lattice.sites, self.n_labels).T
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        labels, key = state.labels(self.name).copy(), new_key(rng)
+        terms = self.prior(state, labels) + self.evidence(state)
+        other = self._sort_by and (
+            state.labels(self._sort_by),
+            self.structure.fields[self._sort_by].n_labels,
+        )
+
+        def update(pixels: np.ndarray) -> None:
+            if other:
+                pixels, _ = kernels.sort_by_label(pixels, *other)
+            draw_labels(total_logits(terms, pixels, self.n_labels), pixels, key, labels)
+
+        for_each_colour(self.lattice, self.field.beta(state) != 0, update, state.threads)
+        state.set_labels(self.name, labels)
+
+
+class JointLabelUpdate(Update):
+    """A parent field with its child field summed out, then the child given the parent.
+
+    p(ω_p = j | rest but z) ∝ prior × Σ_k Q[j, k] × the density of z's children under k.
+    """
+
+    method = "Potts Gibbs, blocked"
+
+    def __init__(self, parent: LabelUpdate, child: LabelUpdate) -> None:
+        super().__init__(parent.structure, parent.name)
+        self.parent, self.child = parent, child
+        self.reason = f"{parent.name} is drawn with {child.name} summed out, then {child.name}"
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        parent, child = self.parent, self.child
+        if child.field.beta(state) != 0:
+            child(state, rng)
+            parent(state, rng)
+            return
+        upper, lower = state.labels(parent.name).copy(), state.labels(child.name).copy()
+        upper_terms = parent.prior(state, upper) + parent.evidence(state, without=child.name)
+        lower_terms, log_table = child.evidence(state), child.field.log_table(state)
+        table = np.maximum(np.exp(log_table), 1e-30).astype(np.float32)
+        given_parent, keys = table_term(log_table, upper), (new_key(rng), new_key(rng))
+
+        def update(pixels: np.ndarray) -> None:
+            lower_logits = total_logits(lower_terms, pixels, child.n_labels)
+            weights = lower_logits.copy()
+            kernels.exponentiate(weights)
+            logits = total_logits(upper_terms, pixels, parent.n_labels)
+            kernels.add_log(logits, table @ weights, parent.field.options.tempering)
+            draw_labels(logits, pixels, keys[0], upper)
+            given_parent(lower_logits, pixels)
+            draw_labels(lower_logits, pixels, keys[1], lower)
+
+        for_each_colour(parent.lattice, parent.field.beta(state) != 0, update, state.threads)
+        state.set_labels(parent.name, upper)
+        state.set_labels(child.name, lower)

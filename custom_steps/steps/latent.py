@@ -1,0 +1,91 @@
+"""Each pixel's latent vector, between Gaussian clusters and linear mixing."""
+
+from typing import Self
+
+import numpy as np
+
+from custom_steps.factors.clusters import DiagonalClusters, GaussianClusters, Sums
+from custom_steps.factors.mixing import LinearMixing
+from custom_steps.factors.structure import Structure
+from custom_steps.graph.view import State
+from custom_steps.kernels import latent as kernels
+from custom_steps.kernels.chunks import map_chunks
+from custom_steps.kernels.labels import sort_by_label
+from custom_steps.kernels.vector_math import new_key
+from custom_steps.steps.update import Update
+
+
+class LatentUpdate(Update):
+    """a_p ~ Normal(Λ⁻¹ (M y_p / s² + Σ_k⁻¹ ψ_k), Λ⁻¹), with Λ = M Mᵀ / s² + Σ_k⁻¹ and k = z_p.
+
+    If the clusters are truncated at zero, so is this, and slice moves replace the direct draw.
+    """
+
+    def __init__(
+        self, structure: Structure, name: str, clusters: GaussianClusters, mixing: LinearMixing
+    ) -> None:
+        super().__init__(structure, name)
+        self.clusters, self.mixing = clusters, mixing
+        self.is_positive = isinstance(clusters, DiagonalClusters) and clusters.is_positive
+        self.method = "non-negative Gaussian slice" if self.is_positive else "Gaussian Gibbs"
+        self.reason = f"Gaussian given {clusters.field}, and mixed linearly into {mixing.name}"
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        match structure.factors[name], structure.children(name):
+            case GaussianClusters() as clusters, [LinearMixing() as mixing]:
+                if len(mixing.image) == clusters.lattice.size:
+                    return cls(structure, name, clusters, mixing)
+        return None
+
+    def least_squares(self, state: State) -> np.ndarray:
+        """The latent values (P, R) that the image alone suggests."""
+        (observed, mixing, _), _ = self.mixing.projection(state)
+        rows = observed @ np.linalg.pinv(mixing)
+        return np.maximum(rows, 1e-3 * abs(rows).mean()) if self.is_positive else rows
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        clusters = self.clusters
+        (observed, mixing, _), variance = self.mixing.projection(state)
+        prior_precision = clusters.precisions(state)
+        precision = mixing @ mixing.T / variance + prior_precision
+        root = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(precision)).mT)
+        covariance = root @ root.mT
+        gain = covariance @ mixing / variance
+        offset = np.matvec(covariance, np.matvec(prior_precision, clusters.means(state)))
+        if self.is_positive:
+            kernel, latent = kernels.move_non_negative, clusters.rows(state).copy()
+            directions = _directions(precision, rng)
+            noise = (directions, directions @ precision, new_key(rng))
+        else:
+            kernel, latent = kernels.draw_gaussian, np.empty((len(observed), len(mixing)))
+            noise = (np.triu(root), new_key(rng))  # type: ignore[assignment]
+        labels, unmixing = state.labels(clusters.field), np.ascontiguousarray(-mixing.T)
+
+        def update(chunk: slice) -> tuple:
+            ordered, starts = sort_by_label(clusters.lattice.sites[chunk], labels, len(gain))
+            sums = kernel(latent, ordered, starts, observed, unmixing, gain, offset, *noise)
+            return (starts, *sums)
+
+        parts = map_chunks(update, len(latent), state.threads)
+        starts, first, second, residual = (np.sum(part, 0) for part in zip(*parts, strict=True))
+        state.set(self.name, latent.reshape(self.structure.view.point[self._key].shape))
+        self.mixing.residual(state, inside=residual)
+        if isinstance(clusters, DiagonalClusters):
+            clusters.sums(state, known=Sums(np.diff(starts).astype(float), first, second))
+
+    @property
+    def _key(self) -> str:
+        return self.structure.view.value_names[self.name]
+
+
+def _directions(precision: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Directions (K, 2R, R) of unit length under each precision (K, R, R).
+
+    The axes move along the walls. The others are conjugate, so they cross the correlations
+    between materials. They involve 1, 2, ... R coordinates, in an order drawn anew each sweep.
+    """
+    order = rng.permutation(precision.shape[-1])
+    conjugate = np.tril(np.linalg.inv(np.linalg.cholesky(precision[:, order][:, :, order])))
+    axes = np.eye(len(order)) / np.sqrt(np.diagonal(precision, axis1=1, axis2=2))[:, None]
+    return np.ascontiguousarray(np.concatenate([conjugate[:, :, np.argsort(order)], axes], 1))

@@ -1,0 +1,135 @@
+"""Slice sampling (Neal 2003) for parameters whose prior is not conjugate."""
+
+from typing import Self
+
+import numpy as np
+
+from custom_steps.factors.base import Factor
+from custom_steps.factors.structure import Structure
+from custom_steps.graph.probing import find_owners
+from custom_steps.graph.view import State
+from custom_steps.steps.update import Update
+
+MAX_COORDINATES = 64
+"""Coordinates that must be moved one after another. Beyond this NUTS is the better step."""
+
+MAX_SHRINKS = 100
+
+
+class SliceUpdate(Update):
+    """Works on the unconstrained scale, with the pixels seen only through their sums.
+
+    The variable is cut into blocks that are independent given the rest: its elements, or its
+    rows on a simplex. All blocks move at once, one coordinate at a time.
+    """
+
+    method = "slice"
+
+    def __init__(self, structure: Structure, name: str) -> None:
+        super().__init__(structure, name)
+        view, rv = structure.view, structure.view.free[name]
+        self.key, self.prior = view.value_names[name], structure.factors[name]
+        self.shape = view.point[self.key].shape
+        transform = view.model.rvs_to_transforms[rv]
+        self.jacobian = transform and view.function(
+            transform.log_jac_det(view.model.rvs_to_values[rv], *rv.owner.inputs)
+        )
+        state = view.generic_state(np.random.default_rng(0))
+        self.n_blocks = min(terms.size for terms in self._own_terms(state))
+        owners = [self._find_owners(child) for child in self.children]
+        if any(owner is None for owner in owners):
+            self.n_blocks, owners = 1, [None] * len(owners)
+        self.owners = owners
+        self.n_coordinates = int(np.prod(self.shape)) // self.n_blocks
+        children = " and ".join(child.name for child in self.children)
+        self.reason = f"not conjugate; its effect on {children} needs no pass over the pixels"
+        self.reset()
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        factors = [structure.factors[name], *structure.children(name)]
+        is_continuous = structure.view.free[name].dtype.startswith("float")
+        if name in structure.per_pixel or not is_continuous:
+            return None
+        if not all(factor.is_cheap for factor in factors):
+            return None
+        update = cls(structure, name)
+        return update if update.n_coordinates <= MAX_COORDINATES else None
+
+    def _own_terms(self, state: State) -> list[np.ndarray]:
+        return [self.prior.log_terms(state), *([self.jacobian(state)] if self.jacobian else [])]
+
+    def _find_owners(self, child: Factor) -> np.ndarray | None:
+        """The block that each of the child's terms depends on, or -1."""
+        if self.n_blocks == 1:
+            return None
+        view, rng = self.structure.view, np.random.default_rng(0)
+        state = view.generic_state(rng)
+        settings = np.stack([view.generic_state(rng)[self.key] for _ in range(2)])
+        settings = settings.reshape(2, self.n_blocks, -1)
+        n_arrays = len(child.dependent_terms(state))
+
+        def terms(choice: np.ndarray) -> np.ndarray:
+            value = settings[choice, np.arange(self.n_blocks)]
+            state.set_transformed(self.name, value.reshape(self.shape))
+            return np.ravel(child.dependent_terms(state))
+
+        found = find_owners(terms, self.n_blocks, 2)
+        if found is None:
+            return None
+        found = found.reshape(n_arrays, -1)
+        owners = found.max(0)
+        return owners if ((found == owners) | (found < 0)).all() else None
+
+    def reset(self) -> None:
+        self.widths = np.ones((self.n_coordinates, self.n_blocks))
+
+    def _log_density(self, state: State, blocks: np.ndarray) -> np.ndarray:
+        """The conditional log-density of each block, (n_blocks,). Leaves `blocks` in the state."""
+        state.set_transformed(self.name, blocks.reshape(self.shape).copy())
+        total = sum(terms.reshape(self.n_blocks, -1).sum(1) for terms in self._own_terms(state))
+        for child, owners in zip(self.children, self.owners, strict=True):
+            terms = child.log_terms(state).ravel()
+            if owners is None:
+                total = total + terms.sum()
+            else:
+                total = total + np.bincount(owners + 1, terms, self.n_blocks + 1)[1:]
+        return np.asarray(total)
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        blocks = state[self.key].reshape(self.n_blocks, -1).copy()
+        with np.errstate(all="ignore"):
+            density = self._log_density(state, blocks)
+            for coordinate in range(self.n_coordinates):
+                density = self._move(state, blocks, coordinate, density, rng)
+        state.set_transformed(self.name, blocks.reshape(self.shape))
+
+    def _move(
+        self,
+        state: State,
+        blocks: np.ndarray,
+        coordinate: int,
+        density: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        start = blocks[:, coordinate].copy()
+        level = np.fmax(density, -np.inf) - rng.standard_exponential(self.n_blocks)
+        # A random width copes with a conditional whose scale changes as clusters fill and empty.
+        width = self.widths[coordinate] * rng.lognormal(0, 0.7, self.n_blocks)
+        low = start - width * rng.random(self.n_blocks)
+        high, searching, misses = low + width, np.ones(self.n_blocks, bool), np.zeros(self.n_blocks)
+        for _ in range(MAX_SHRINKS):
+            trial = low + (high - low) * rng.random(self.n_blocks)
+            np.copyto(blocks[:, coordinate], trial, where=searching)
+            density = np.where(searching, self._log_density(state, blocks), density)
+            searching &= ~(density > level)
+            if not searching.any():
+                break
+            misses += searching
+            low, high = np.where(trial < start, trial, low), np.where(trial < start, high, trial)
+        else:
+            np.copyto(blocks[:, coordinate], start, where=searching)
+            density = self._log_density(state, blocks)
+        if state.tuning:
+            self.widths[coordinate] *= np.exp(0.4 * (1 - np.minimum(misses, 6)))
+        return density

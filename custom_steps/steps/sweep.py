@@ -1,0 +1,127 @@
+"""The PyMC step method: one Gibbs sweep over a model's fields and all that goes with them."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.graph.basic import Variable
+
+from custom_steps.factors.structure import Structure
+from custom_steps.graph.view import State
+from custom_steps.potts import MODELS_WITH_FIELDS, ApproximationWarning, PottsRV
+from custom_steps.steps.assignment import approximations, assign_updates
+from custom_steps.steps.start import start_fields
+
+SETTLING_ROUNDS = 10
+"""Updates of the parameters that fit them to the starting labels before those move."""
+
+HELD_SWEEPS = 25
+"""Tuning sweeps for which the starting labels wait for parameters that other steps own."""
+
+_COVERED: WeakKeyDictionary = WeakKeyDictionary()
+
+
+class GibbsSweep(BlockedStep):
+    """Updates Potts fields, and the variables around them, with the model's own conditionals.
+
+    `pm.sample` assigns it by itself; `explain_steps` shows how. A field whose starting value is
+    one label everywhere is started from the data, at the first tuning sweep.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default, every variable that has a Gibbs update.
+    threads : int
+        Threads for the per-pixel updates. The draws do not depend on it.
+    """
+
+    name = "gibbs_sweep"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar = {"log_density": (np.float64, [])}
+    _state_class = StepMethodState
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | None = None,
+        *,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Mapping[str, np.ndarray] | None = None,
+        compile_kwargs: dict | None = None,
+        blocked: bool = True,
+        threads: int = 1,
+    ) -> None:
+        model = pm.modelcontext(model)
+        self.structure = Structure(model, initial_point)
+        values = None if vars is None else get_value_vars_from_user_vars(vars, model)
+        names = None if values is None else [model.values_to_rvs[value].name for value in values]
+        self.updates = assign_updates(self.structure, names)
+        if missing := [name for name in names or [] if name not in self.updates]:
+            raise ValueError(f"No Gibbs update matches {missing}. See explain_steps(model).")
+        self.vars = [model.rvs_to_values[model[name]] for name in self.updates]
+        self.rng, self.threads, self.tune = get_random_generator(rng), threads, True
+        if departures := approximations(self.structure):
+            message = f"The sampler is not exact: {'; '.join(departures)}."
+            warnings.warn(message, ApproximationWarning, stacklevel=2)
+        self.reset_tuning()
+
+    def reset_tuning(self) -> None:
+        self.structure.view.check_data_unchanged()
+        self._is_first, self._held = True, 0
+        for update in self.updates.values():
+            update.reset()
+
+    def _sweep(self, state: State, with_labels: bool) -> None:
+        for update in dict.fromkeys(self.updates.values()):
+            if with_labels or update.name not in self.structure.fields:
+                update(state, self.rng)
+
+    def _start(self, state: State) -> None:
+        if start_fields(state, self.updates, self.rng):
+            # The first parameters must come from the data's own estimate of the latent values.
+            for name, update in self.updates.items():
+                if name not in self.structure.per_pixel:
+                    update(state, self.rng)
+            for _ in range(SETTLING_ROUNDS):
+                self._sweep(state, with_labels=False)
+            others = self.structure.view.free.keys() - self.updates.keys()
+            self._held = HELD_SWEEPS if others else 0
+
+    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict]]:
+        state = State(self.structure.view, point, self.tune, self.threads)
+        if self._is_first:
+            self.structure.view.check_data_unchanged()
+            if self.tune:
+                self._start(state)
+        self._is_first, self._held = False, self._held - 1
+        self._sweep(state, with_labels=not (self.tune and self._held >= 0))
+        return state.point, [{"log_density": self.structure.log_density(state)}]
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        is_ours = isinstance(var.owner.op, PottsRV) or var.name in _covered_names(var)
+        return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
+
+
+def _covered_names(variable: Variable) -> frozenset[str]:
+    """The variables that have a Gibbs update, in the model that holds `variable`."""
+    for model in [pm.Model.get_context(error_if_none=False), *MODELS_WITH_FIELDS]:
+        if model is None or model.named_vars.get(variable.name) is not variable:
+            continue
+        if not any(isinstance(rv.owner.op, PottsRV) for rv in model.free_RVs):
+            break
+        size, names = _COVERED.get(model, (None, None))
+        if size != len(model.named_vars):
+            names = frozenset(assign_updates(Structure(model)))
+            _COVERED[model] = len(model.named_vars), names
+        return names
+    return frozenset()
+
+
+STEP_METHODS.append(GibbsSweep)

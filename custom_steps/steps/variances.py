@@ -1,0 +1,128 @@
+"""Conjugate updates of variances, precisions and covariance matrices."""
+
+from typing import Self
+
+import numpy as np
+from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv
+
+from custom_steps.distributions import draw_inverse_wishart
+from custom_steps.factors.base import Factor, VarianceFactor
+from custom_steps.factors.clusters import FullClusters
+from custom_steps.factors.structure import Structure
+from custom_steps.graph.view import State
+from custom_steps.kernels.truncated import SMALLEST
+from custom_steps.steps.update import PriorParameters, Update, prior_family, total_by_entry
+
+
+def _only_in_spread(factor: Factor, name: str) -> bool:
+    others = [getattr(factor, part, None) for part in ("mean", "loadings")]
+    return not any(table and name in table.parents for table in others)
+
+
+class VarianceUpdate(Update):
+    """σ² ~ InverseGamma(shape + n / 2, scale + Σ errors² / 2), or the same for a precision."""
+
+    method = "inverse-gamma Gibbs"
+
+    def __init__(
+        self, structure: Structure, name: str, uses: list[tuple[VarianceFactor, np.ndarray]]
+    ) -> None:
+        super().__init__(structure, name)
+        self.uses, self.prior = uses, PriorParameters(structure, name)
+        self.family = prior_family(structure, name)
+        role = "precision" if self.family == "gamma" else "variance"
+        children = " and ".join(child.name for child in self.children)
+        self.reason = f"its prior is conjugate for the {role} of {children}"
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        family = prior_family(structure, name)
+        if family not in ("invgamma", "log_uniform", "gamma"):
+            return None
+        uses, power = [], -1.0 if family == "gamma" else 1.0
+        for child in structure.children(name):
+            if not isinstance(child, VarianceFactor) or getattr(child, "is_positive", False):
+                return None
+            layout = child.spread.layout(
+                structure.initial_state(),
+                name,
+                lambda spread, child=child: child.to_variance(spread) ** power,  # type: ignore[misc]
+            )
+            if layout is None or not _only_in_spread(child, name):
+                return None
+            uses.append((child, layout))
+        return cls(structure, name, uses) if uses else None
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        like = self.structure.view.point[self.structure.view.value_names[self.name]]
+        shape, rate = np.zeros(like.shape), np.zeros(like.shape)
+        for child, layout in self.uses:
+            counts, squares = child.squared_errors(state)
+            shape += total_by_entry(layout, counts, like) / 2
+            rate += total_by_entry(layout, squares, like) / 2
+        first, second = self.prior(state)
+        if self.family == "log_uniform":
+            value = 1 / _bounded_gamma(shape, rate, 1 / second, 1 / first, rng)
+        else:
+            rate += 1 / second if self.family == "gamma" else second
+            precision = np.maximum(rng.gamma(shape + first) / rate, SMALLEST)
+            value = precision if self.family == "gamma" else 1 / precision
+        state.set(self.name, np.asarray(value))
+
+
+def _bounded_gamma(
+    shape: np.ndarray, rate: np.ndarray, low: np.ndarray, high: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Gamma(shape, rate) within [low, high]. With no data, shape 0, it is log-uniform."""
+    with np.errstate(all="ignore"):
+        value = rng.gamma(shape) / rate
+        inside = (value > low) & (value < high)
+        if inside.all():
+            return value
+        u = rng.random(shape.shape)
+        from_below, from_above = (
+            inverse(shape, u * mass(shape, rate * low) + (1 - u) * mass(shape, rate * high)) / rate
+            for mass, inverse in ((gammainc, gammaincinv), (gammaincc, gammainccinv))
+        )
+        beyond_low = shape < rate * low
+        redrawn = np.where(beyond_low, from_above, from_below)
+        # Where even the tail's mass underflows, all of it is at the nearer bound.
+        redrawn = np.where(
+            (redrawn > 0) & (redrawn < np.inf), redrawn, np.where(beyond_low, 0, high)
+        )
+        redrawn = np.where(shape > 0, redrawn, low * (high / low) ** u)
+    return np.where(inside, value, np.clip(redrawn, low * (1 + 1e-9), high * (1 - 1e-9)))
+
+
+class CovarianceUpdate(Update):
+    """Σ_k ~ InverseWishart(nu + n_k, scale + scatter_k), or pooled if the clusters share Σ."""
+
+    method = "inverse-Wishart Gibbs"
+
+    def __init__(self, structure: Structure, name: str, clusters: FullClusters) -> None:
+        super().__init__(structure, name)
+        self.clusters, self.prior = clusters, PriorParameters(structure, name)
+        self.reason = f"its prior is conjugate for the covariance of {clusters.name}"
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        if prior_family(structure, name) != "inverse_wishart":
+            return None
+        match structure.children(name):
+            case [FullClusters() as clusters] if _only_in_spread(clusters, name):
+                layout = clusters.spread.layout(structure.initial_state(), name)
+                size = np.prod(structure.view.shape(name))
+                if layout is not None and np.array_equal(layout.ravel(), np.arange(size)):
+                    return cls(structure, name, clusters)
+        raise ValueError(
+            f"{name!r} has an InverseWishart prior, which can only be sampled as the covariance"
+            " of one MvNormal whose mean is indexed by a Potts field."
+        )
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        counts, scatter = self.clusters.sums(state).counts, self.clusters.scatter(state)
+        shape = state[self.name].shape
+        if shape != scatter.shape:
+            counts, scatter = counts.sum(), scatter.sum(0).reshape(shape)
+        nu, scale = self.prior(state)
+        state.set(self.name, draw_inverse_wishart(rng, nu + counts, scale + scatter))
