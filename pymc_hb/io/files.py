@@ -1,0 +1,91 @@
+"""What every reader shares: finding a file, blaming it, and choosing among its contents."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from pymc_hb.errors import InputError, InputWarning
+
+PathLike = str | os.PathLike[str]
+
+
+def existing_path(source: PathLike) -> Path:
+    """The absolute path of a file or folder, so that workers find it from any directory."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, got {type(source).__name__}.")
+    with reading(source):
+        path = Path(source).expanduser()
+        if not path.exists():
+            raise InputError(f"{source} does not exist.")
+        if path.is_file() and path.stat().st_size == 0:
+            raise InputError(f"{source} is empty.")
+    return path.absolute()
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """The start of a file, where formats put their signature. Empty for a folder."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+@contextmanager
+def reading(name: PathLike) -> Iterator[None]:
+    """Turn a failure to read a file into an InputError that names it."""
+    try:
+        yield
+    except (InputError, Warning):
+        raise
+    except Exception as error:  # Format libraries raise every type there is on a damaged file.
+        cause = str(error.__cause__ or error) or type(error).__name__
+        raise InputError(
+            f"Cannot read {name}: it is damaged, or not in a supported format ({cause})"
+            if not isinstance(error, PermissionError | FileNotFoundError)
+            else f"Cannot read {name}: {error}"
+        ) from error
+
+
+def warn(message: str) -> None:
+    """Tell the user that part of the input was left out or changed."""
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def listing(items: Iterable[object], limit: int = 20) -> str:
+    """Items for a message, cut short after `limit`."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - limit} more" if len(words) > limit else ""
+    return (", ".join(words[:limit]) or "none") + rest
+
+
+def plain(name: str) -> str:
+    """A name without its group, case and punctuation: ``/meta/n_Rows`` gives ``nrows``."""
+    return re.sub(r"[\W_]", "", name.rsplit("/", 1)[-1].casefold())
+
+
+def find_name(wanted: str, names: Sequence[str], *, where: str, option: str) -> str:
+    """The one of `names` that the user means; case and the group may be left out."""
+    wanted = str(wanted).strip()
+    if wanted in names:
+        return wanted
+    ending = "/" + wanted.casefold().lstrip("/")
+    matches = [name for name in names if f"/{name.casefold()}".endswith(ending)]
+    if len(matches) != 1:
+        raise InputError(f"{where} has no {wanted!r}. Set {option} to one of: {listing(names)}.")
+    return matches[0]
+
+
+def obvious_name(names: Sequence[str], usual: Iterable[str], *, where: str, option: str) -> str:
+    """The only candidate, or the only one with a usual name; otherwise the user must choose."""
+    if len(names) == 1:
+        return names[0]
+    usual = set(usual)
+    matches = [name for name in names if plain(name) in usual]
+    if len(matches) != 1:
+        raise InputError(
+            f"{where} has several candidates: {listing(names)}. Choose one with {option}."
+        )
+    return matches[0]

@@ -1,0 +1,132 @@
+"""Class ids, class names and confidences from the attributes of features."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from pymc_hb.errors import MAX_CLASSES, InputError
+from pymc_hb.io.files import find_name, listing, plain, warn
+from pymc_hb.io.labels.features import Features
+from pymc_hb.io.text.numbers import is_missing, is_number
+
+_FIELD_OPTION = "field (--label-field)"
+_CONFIDENCE_OPTION = "confidence_field (--confidence-field)"
+_CLASS_FIELD = re.compile(
+    r"(class|classe|clase|klasse|label|category|landcover|cover|lc|lulc)(id|name|code|value)?"
+)
+
+
+def classes(
+    features: Features, field: str | None, confidence_field: str | None
+) -> tuple[np.ndarray, dict[int, str]]:
+    """The class id of each feature (NaN for none), and the names of the classes."""
+    if field is None:
+        field = _obvious_field(features, confidence_field)
+    else:
+        field = find_name(field, list(features.fields), where=features.name, option=_FIELD_OPTION)
+    cells = features.fields[field]
+    if _is_numeric(cells):
+        ids = _numbers(features, field)
+        if (fractions := np.flatnonzero(ids % 1 > 0)).size:
+            raise InputError(
+                f"{features.place(fractions[0])}: {field!r} is {cells[fractions[0]]}, but classes "
+                f"are whole numbers or text. Choose another field with {_FIELD_OPTION}."
+            )
+        names = _names_of_ids(features, field, ids)
+    else:
+        ids, names = _number_text_classes(features.name, cells)
+    count = np.unique(ids[~np.isnan(ids)]).size
+    if not 0 < count <= MAX_CLASSES:
+        raise InputError(
+            f"{features.name}: {field!r} has {count} distinct values; expected 1 to {MAX_CLASSES} "
+            f"classes. Choose another field with {_FIELD_OPTION}."
+        )
+    return ids, names
+
+
+def confidences(features: Features, field: str, is_labelled: np.ndarray) -> np.ndarray:
+    """The probability that each feature's label is right."""
+    names = list(features.fields)
+    field = find_name(field, names, where=features.name, option=_CONFIDENCE_OPTION)
+    values = np.full(len(features.shapes), np.nan)
+    for index in np.flatnonzero(is_labelled).tolist():
+        cell = features.fields[field][index]
+        number = cell.removesuffix("%").strip()
+        if is_number(number):
+            line = features.lines[index] if features.lines else index + 1
+            values[index] = features.number_format.parse(number, line) / (100 if "%" in cell else 1)
+        if not 0 <= values[index] <= 1:
+            raise InputError(
+                f"{features.place(index)}: {field!r}, the {_CONFIDENCE_OPTION}, must be a "
+                f"probability from 0 to 1; got {cell or 'nothing'}."
+            )
+    return values
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    return all(is_number(cell) or is_missing(cell) for cell in set(cells))
+
+
+def _numbers(features: Features, field: str) -> np.ndarray:
+    cells = features.fields[field]
+    pairs = zip(cells, features.lines or range(1, len(cells) + 1), strict=True)
+    return np.array([features.number_format.parse(cell, line) for cell, line in pairs])
+
+
+def _groups_alike(first: list[str], second: list[str]) -> bool:
+    """Whether two fields split the features into the same groups."""
+    return len(set(first)) == len(set(second)) == len(set(zip(first, second, strict=True)))
+
+
+def _obvious_field(features: Features, confidence_field: str | None) -> str:
+    fields = {
+        name: cells
+        for name, cells in features.fields.items()
+        if any(cells) and name.casefold() != (confidence_field or "").casefold()
+    }
+    if not fields:
+        raise InputError(f"{features.name} has no attribute or column with classes.")
+    likely = [name for name in fields if _CLASS_FIELD.fullmatch(plain(name))]
+    if len(fields) > 1 and not (
+        likely and all(_groups_alike(fields[likely[0]], fields[n]) for n in likely)
+    ):
+        raise InputError(
+            f"{features.name} has several fields: {listing(fields)}. Name the one with the "
+            f"classes with {_FIELD_OPTION}."
+        )
+    chosen = (likely or list(fields))[0]
+    # Where the file numbers its classes too, keep those numbers: the user's rasters have them.
+    repeats = len(set(fields[chosen])) < len(fields[chosen])
+    codes = [name for name in fields if repeats and plain(name) in ("id", "code", "value")]
+    for name in (*likely, *codes):
+        if _is_numeric(fields[name]) and _groups_alike(fields[name], fields[chosen]):
+            return name
+    return chosen
+
+
+def _names_of_ids(features: Features, field: str, ids: np.ndarray) -> dict[int, str]:
+    """Names from a text field that goes with the numeric one, as level_2 does with level_2_id."""
+    codes = features.fields[field]
+    for is_related in (
+        lambda name: plain(field).startswith(name.removesuffix("name") or name),
+        lambda name: _CLASS_FIELD.fullmatch(name) or name == "name",
+    ):
+        for name, cells in features.fields.items():
+            if is_related(plain(name)) and not _is_numeric(cells) and _groups_alike(codes, cells):
+                pairs = zip(ids, cells, strict=True)
+                return {int(value): cell for value, cell in pairs if cell and np.isfinite(value)}
+    return {}
+
+
+def _number_text_classes(file_name: str, cells: list[str]) -> tuple[np.ndarray, dict[int, str]]:
+    spellings: dict[str, list[str]] = {}
+    for cell, _ in Counter(cells).most_common():
+        # "None" can be the name of a class; the other marks of a missing value cannot.
+        if not is_missing(cell) or cell.lower() == "none":
+            spellings.setdefault(cell.casefold(), []).append(cell)
+    if mixed := [" = ".join(group) for group in spellings.values() if len(group) > 1]:
+        warn(f"{file_name}: names that differ only in case are one class: {listing(mixed)}.")
+    names = dict(enumerate(sorted(group[0] for group in spellings.values()), start=1))
+    id_of = {name.casefold(): value for value, name in names.items()}
+    return np.array([id_of.get(cell.casefold(), np.nan) for cell in cells], dtype=float), names

@@ -1,0 +1,89 @@
+"""Which pixels each labelled shape claims."""
+
+import numpy as np
+import shapely
+from rasterio.features import rasterize
+
+from pymc_hb.errors import InputError
+from pymc_hb.io.files import listing, warn
+from pymc_hb.io.grid import Grid
+from pymc_hb.io.labels.features import Features
+
+
+def burn(
+    features: Features, ids: np.ndarray, names: dict[int, str], grid: Grid
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Assign pixels to features.
+
+    A polygon claims the pixels whose centres it holds, and a point the pixel that it is in. A
+    pixel claimed by two classes goes to neither.
+
+    Returns
+    -------
+    owner : array (y, x)
+        The index of each pixel's feature, or -1.
+    patch : array (y, x) or None
+        The number of each pixel's polygon, or -1. None if there are no polygons.
+    """
+    is_complete = ~np.isnan(ids) & (shapely.get_num_coordinates(features.shapes) > 0)
+    parts, feature_of_part = _single_parts(features.shapes, np.flatnonzero(is_complete))
+    on_image = _touches_image(parts, grid)
+    if not on_image.any():
+        raise InputError(
+            f"No label in {features.name} falls on the image. The labels cover {features.extent}; "
+            f"the image covers {grid.extent()}."
+        )
+    parts, feature_of_part = parts[on_image], feature_of_part[on_image]
+    is_polygon, class_of_part = shapely.get_dimensions(parts) == 2, ids[feature_of_part]
+    # The last shape drawn wins. Drawn by rising and then by falling class, the two results differ
+    # in class exactly where classes overlap.
+    order = np.lexsort((is_polygon, class_of_part))
+    part, rival = (_draw(parts, way, grid) for way in (order, order[::-1]))
+    disputed = (part >= 0) & (class_of_part[part] != class_of_part[rival])
+    unseen = np.setdiff1d(np.flatnonzero(is_polygon), np.union1d(part, rival))
+    part[disputed] = -1
+    if not (part >= 0).any():
+        cause = (
+            "several classes claim each of them"
+            if disputed.any()
+            else "no polygon holds a pixel's centre"
+        )
+        raise InputError(f"{features.name} labels no pixel: {cause}.")
+
+    lost = np.setdiff1d(ids[~np.isnan(ids)], class_of_part[np.unique(part[part >= 0])])
+    counts = {
+        "without a class or a position": np.count_nonzero(~is_complete),
+        "outside the image": np.count_nonzero(is_complete) - np.unique(feature_of_part).size,
+        "too small or hidden to hold a pixel's centre": unseen.size,
+    }
+    notes = [f"{count} of {ids.size} labels {why}" for why, count in counts.items() if count]
+    notes += [f"{disputed.sum()} pixels claimed by several classes"] * bool(disputed.any())
+    if notes:
+        lost_names = listing(names.get(int(value), int(value)) for value in lost)
+        loss = f" No label remains of these classes: {lost_names}." if lost.size else ""
+        warn(f"{features.name}: left out {'; '.join(notes)}.{loss}")
+    owner = np.where(part >= 0, feature_of_part[part], -1)
+    patch = np.where((part >= 0) & is_polygon[part], part, -1).astype(np.int32)
+    return owner, patch if is_polygon.any() else None
+
+
+def _single_parts(shapes: np.ndarray, feature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split multi-part shapes: polygons merged by class were still drawn one at a time."""
+    parts = shapes[feature]
+    while np.any(shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT):
+        parts, parent = shapely.get_parts(parts, return_index=True)
+        feature = feature[parent]
+    return parts, feature
+
+
+def _touches_image(parts: np.ndarray, grid: Grid) -> np.ndarray:
+    bounds = shapely.bounds(parts)
+    left, top, right, bottom = bounds.T
+    overlaps = (right >= 0) & (left < grid.shape[1]) & (bottom >= 0) & (top < grid.shape[0])
+    return overlaps & np.isfinite(bounds).all(axis=1)
+
+
+def _draw(parts: np.ndarray, order: np.ndarray, grid: Grid) -> np.ndarray:
+    """The index of the last part drawn on each pixel, or -1."""
+    shapes = zip(parts[order], order.tolist(), strict=True)
+    return rasterize(shapes, out_shape=grid.shape, fill=-1, dtype="int32")

@@ -1,0 +1,136 @@
+"""Endmember spectra from spectral libraries."""
+
+from __future__ import annotations
+
+import difflib
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_hb.errors import InputError
+from pymc_hb.io.files import PathLike, existing_path, listing, reading
+from pymc_hb.io.libraries.binary import read_array_library, read_envi_library
+from pymc_hb.io.libraries.delimited import read_text_library
+from pymc_hb.io.libraries.library import Library
+from pymc_hb.io.rasters.arrays import container_format
+from pymc_hb.io.rasters.cube import LARGEST_VALUE
+from pymc_hb.io.rasters.envi_header import Header, find_pair
+from pymc_hb.spectra.resampling import match_bands
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SELECT_OPTION = "select (--select-endmembers)"
+
+
+def open_endmembers(
+    source: PathLike,
+    like: xr.DataArray | None = None,
+    *,
+    select: str | int | Iterable[str | int] | None = None,
+    variable: str | None = None,
+) -> xr.DataArray:
+    """Read spectra from a library.
+
+    Parameters
+    ----------
+    source : path
+        An ENVI spectral library, a MATLAB or NumPy file, or a text table with a spectrum in each
+        row or each column.
+    like : DataArray (y, x, band), optional
+        An image to put the spectra on the bands of: by wavelength if both have them, else by count.
+    select : list of str or int, optional
+        Names, or indices counted from 0, in the order wanted. One string may list them with commas.
+    variable : str, optional
+        The array to take from a file that has several.
+
+    Returns
+    -------
+    DataArray (endmember, band)
+        float64, scaled as the file declares. The coordinate ``endmember`` holds unique names, and
+        ``wavelength`` is in nanometres where it is known.
+    """
+    import xarray as xr
+
+    path = existing_path(source)
+    band_counts = set()
+    if like is not None and "band" in getattr(like, "dims", ()):
+        band_counts = {like.sizes["band"], like.attrs.get("source_bands", like.sizes["band"])}
+    with reading(path):
+        library = _read(path, variable, band_counts)
+    if not library.spectra.size:
+        raise InputError(f"{path.name} holds no spectra.")
+    given = library.names or [""] * len(library.spectra)
+    given = [" ".join(name.split()) or f"endmember {index}" for index, name in enumerate(given)]
+    values = np.where(np.abs(library.spectra) <= LARGEST_VALUE, library.spectra, np.nan)
+    names = _unique(given)
+    spectra = xr.DataArray(values, {"endmember": names}, ("endmember", "band"), "endmembers")
+    if library.wavelengths is not None:
+        spectra = spectra.assign_coords(wavelength=("band", library.wavelengths, {"units": "nm"}))
+    if select is not None:
+        spectra = spectra.isel(endmember=_selection(path.name, select, names, given))
+    if like is None:
+        return spectra
+    try:
+        return match_bands(spectra, like)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from error
+
+
+def _read(path: Path, variable: str | None, band_counts: set[int]) -> Library:
+    if container := container_format(path):
+        return read_array_library(path, container, variable, band_counts)
+    if pair := find_pair(path):
+        return read_envi_library(Header.read(pair[0]), pair[1])
+    if path.suffix.lower() in (".sli", ".hdr"):
+        raise InputError(f"{path.name}: the ENVI header {path.stem}.hdr is missing or damaged.")
+    return read_text_library(path, band_counts)
+
+
+def _unique(names: list[str]) -> list[str]:
+    """Number the spectra that share a name: soil (1), soil (2)."""
+    counts, taken, result = Counter(names), set(names), []
+    for name in names:
+        unique, number = name, 0
+        while counts[name] > 1 and unique in taken:
+            number += 1
+            unique = f"{name} ({number})"
+        taken.add(unique)
+        result.append(unique)
+    return result
+
+
+def _selection(
+    file_name: str, select: str | int | Iterable[str | int], names: list[str], given: list[str]
+) -> list[int]:
+    if isinstance(select, str):
+        items: list[str | int] = [select] if select in (*names, *given) else [*select.split(",")]
+    else:
+        items = list(select) if isinstance(select, Iterable) else [select]
+    indices = [index for item in items for index in _find(file_name, item, names, given)]
+    if not indices:
+        raise InputError(f"{_SELECT_OPTION} names no spectrum.")
+    if repeated := [names[index] for index, count in Counter(indices).items() if count > 1]:
+        raise InputError(f"{_SELECT_OPTION} names a spectrum twice: {listing(repeated)}.")
+    return indices
+
+
+def _find(file_name: str, item: str | int, names: list[str], given: list[str]) -> list[int]:
+    """The spectra that one item stands for: a name that several share stands for all of them."""
+    text = " ".join(str(item).split())
+    if isinstance(item, str):
+        for fold in (str, str.casefold):
+            pairs = enumerate(zip(names, given, strict=True))
+            if matches := [index for index, pair in pairs if fold(text) in map(fold, pair)]:
+                return matches
+    if text.isdecimal() and int(text) < len(names):
+        return [int(text)]
+    similar = [name for name in names if text.casefold() in name.casefold()]
+    similar = similar or difflib.get_close_matches(text, names)
+    raise InputError(
+        f"{file_name} has no spectrum {item!r}. Give {_SELECT_OPTION} indices from 0 to "
+        f"{len(names) - 1}, or names such as: {listing(similar or names, limit=10)}."
+    )

@@ -1,0 +1,170 @@
+"""Spectra in the rows or the columns of a text table."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from pymc_hb.errors import InputError
+from pymc_hb.io.files import plain
+from pymc_hb.io.libraries.library import (
+    Library,
+    from_series,
+    has_series_in_columns,
+    is_band_property,
+    is_wavelength_range,
+    looks_like_wavelengths,
+)
+from pymc_hb.io.text.numbers import is_missing, is_number
+from pymc_hb.io.text.tables import Row, Table, read_table, usual_width
+from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
+
+# Headings of a column of names, best first.
+_NAME_HEADINGS = (
+    "name", "names", "spectraname", "spectranames", "endmember", "spectrum", "material", "sample",
+    "class", "label", "id", "",
+)  # fmt: skip
+_BAND_HEADING = re.compile(
+    r"(?:x|b|r|wl|wvl|band|channel|wavelength)?[ _]?(\d+(?:[.,]\d+)?)[ _]?(?:nm|[uµμ]m)?",
+    re.IGNORECASE,
+)
+_UNIT = re.compile(r"[(\[].*[)\]]|nm|[uµμ]m|%|-|reflectance|units?|", re.IGNORECASE)
+
+
+def read_text_library(path: Path, band_counts: set[int]) -> Library:
+    """Read a table of spectra, whichever way it runs."""
+    table = read_table(path)
+    header, body = _header_and_body(table)
+    width = len(header.cells) if header else max(len(body[0].cells), usual_width(body))
+    table.check_width(body, width)
+    text_columns = [column for column in range(width) if _is_text(body, column)]
+    if header is None and _is_numeric_header(table, body, text_columns, width):
+        header, body = body[0], body[1:]
+        text_columns = [column for column in range(width) if _is_text(body, column)]
+    if not body:
+        raise InputError(f"{table.name} has a header but no spectra.")
+    numeric = [column for column in range(width) if column not in text_columns]
+    if header is None:
+        matrix = _matrix(table, body, numeric)
+        if text_columns:
+            return from_series(table.name, matrix, [row[text_columns[0]] for row in body])
+        in_columns = has_series_in_columns(matrix, band_counts)
+        return from_series(table.name, matrix.T if in_columns else matrix, None)
+    if _has_spectra_in_rows(header, text_columns, numeric):
+        return _from_rows(table, header, body, text_columns, numeric)
+    return from_series(table.name, _matrix(table, body, numeric).T, [header[i] for i in numeric])
+
+
+def _header_and_body(table: Table) -> tuple[Row | None, list[Row]]:
+    """The rows from the first one of numbers on, and the row of text that names their columns."""
+    data = [row for row in table.rows if not row.is_comment]
+    counts = [sum(map(is_number, row.cells)) for row in data]
+    if not any(counts):
+        raise InputError(f"{table.name} holds no spectra: it has no numbers.")
+    usual = np.median([count for count in counts if count])
+    # A title may hold a number or two; a row of the table has most of them, or starts with one.
+    first = next(
+        row
+        for row, count in zip(data, counts, strict=True)
+        if count > usual / 2 or (count and all(is_number(c) or is_missing(c) for c in row.cells))
+    )
+    body = [row for row in data if row.line >= first.line]
+    width = usual_width(body)
+    above = [row for row in table.rows if row.line < first.line]
+    if len(above) > 1 and all(_UNIT.fullmatch(cell) for cell in above[-1].cells):
+        above.pop()
+    if not above or _is_heading_with_numbers(first):
+        return None, body
+    header = above[-1]
+    # Longer than most rows, it is the header if a column is mostly empty, and a title otherwise.
+    if len(header.cells) in (width, max(len(row.cells) for row in body)):
+        return header, [row for row in body if row.cells != header.cells]
+    if is_wavelength_name(header[0]) and len(header.cells) > 1 and not header.is_comment:
+        if table.separator != " " and len(header.cells) > width:
+            return header, body
+        table.check_width([header, *body], width if table.separator == " " else len(header.cells))
+    if len(header.cells) == width - 1 > 1 and not header.is_comment and table.separator != " ":
+        # R and pandas leave out the heading of the first column.
+        return Row(header.line, ["", *header.cells]), body
+    return None, body
+
+
+def _is_heading_with_numbers(row: Row) -> bool:
+    return bool(row[0]) and (plain(row[0]) in _NAME_HEADINGS[:-1] or is_wavelength_name(row[0]))
+
+
+def _is_text(rows: list[Row], column: int) -> bool:
+    """Most cells decide, so that a mistyped number is reported and its column is not lost."""
+    cells = [row[column] for row in rows if not is_missing(row[column])]
+    return 2 * sum(map(is_number, cells)) < len(cells)
+
+
+def _matrix(table: Table, rows: list[Row], columns: list[int]) -> np.ndarray:
+    numbers = table.number_format([cell for row in table.rows for cell in row.cells])
+    values = [[numbers.parse(row[column], row.line) for column in columns] for row in rows]
+    return np.array(values, dtype=float).reshape(len(rows), len(columns))
+
+
+def _is_numeric_header(table: Table, body: list[Row], text_columns: list[int], width: int) -> bool:
+    """Whether the first row heads the columns although it holds numbers, such as wavelengths."""
+    first, rest = body[0], body[1:]
+    if not rest:
+        return _is_heading_with_numbers(first)
+    if any(
+        not is_number(first[i]) and not is_missing(first[i]) and not _is_text(rest, i)
+        for i in range(width)
+    ):
+        return True
+    columns = [column for column in range(width) if is_number(first[column])]
+    if not first[0] or _is_heading_with_numbers(first):
+        return bool(columns)
+    if not text_columns:
+        return False
+    matrix = _matrix(table, body, columns)
+    return looks_like_wavelengths(matrix[0], matrix[1:]) and not looks_like_wavelengths(
+        matrix[1], matrix[2:]
+    )
+
+
+def _band_heading(cell: str) -> float:
+    match = _BAND_HEADING.fullmatch(cell)
+    return float(match[1].replace(",", ".")) if match else np.nan
+
+
+def _has_spectra_in_rows(header: Row, text_columns: list[int], numeric: list[int]) -> bool:
+    if any(is_wavelength_name(header[column]) for column in numeric):
+        return False
+    if text_columns:
+        heading = header[text_columns[0]]
+        return not (is_band_property(heading) and plain(heading).startswith(("band", "channel")))
+    headings = [header[column] for column in numeric[1:]]
+    centres = np.array([_band_heading(cell) for cell in headings])
+    are_bands = all(re.match("b|channel", cell, re.IGNORECASE) for cell in headings)
+    return is_wavelength_range(centres) or (are_bands and is_counter(centres - centres[:1]))
+
+
+def _from_rows(
+    table: Table, header: Row, body: list[Row], text_columns: list[int], numeric: list[int]
+) -> Library:
+    # Other columns of numbers, such as an id or a latitude, are not bands.
+    bands = [i for i in numeric if is_number(header[i]) or np.isfinite(_band_heading(header[i]))]
+    wavelengths = None
+    if bands:
+        cells = [
+            header[i] if is_number(header[i]) else re.sub(r"^\D+|\D+$", "", header[i])
+            for i in bands
+        ]
+        centres = _matrix(table, [Row(header.line, cells)], list(range(len(bands))))[0]
+        are_numbered = np.all(centres % 1 == 0) and centres.min() < 200
+        wavelengths = None if are_numbered else to_nanometres(centres, header[0])
+    else:
+        bands = [i for i in numeric if plain(header[i]) not in (*_NAME_HEADINGS, "index")]
+    others = text_columns or [column for column in numeric if column not in bands]
+    ranks = {heading: rank for rank, heading in enumerate(_NAME_HEADINGS[:-1])}
+    others.sort(key=lambda column: ranks.get(plain(header[column]), len(ranks)))
+    body = [row for row in body if row.cells != header.cells]
+    names = [row[others[0]] for row in body] if others else None
+    library = (
+        from_series(table.name, _matrix(table, body, bands), names) if wavelengths is None else None
+    )
+    return library or Library(_matrix(table, body, bands), names, wavelengths)

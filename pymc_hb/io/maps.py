@@ -1,0 +1,55 @@
+"""One-band rasters on an image's grid: masks, confidence maps and label rasters."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_hb.errors import InputError
+from pymc_hb.io.files import PathLike, reading
+from pymc_hb.io.grid import Grid, map_like
+from pymc_hb.io.rasters import open_cube
+from pymc_hb.io.rasters.alignment import align
+from pymc_hb.io.rasters.cube import Cube, Request
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def open_map(source: PathLike, like: xr.DataArray) -> xr.DataArray:
+    """Read a one-band raster onto the grid of an image.
+
+    Parameters
+    ----------
+    source : path
+        A raster in any format that `open_image` reads. On another grid, each pixel of the image
+        takes the value at its centre.
+    like : DataArray (y, x, band) or (y, x)
+        The image.
+
+    Returns
+    -------
+    DataArray (y, x)
+        float64, with NaN for no data and outside the raster.
+    """
+    values, _ = read_map(source, Grid.of(like))
+    return map_like(values, like, "map")
+
+
+def read_map(
+    source: PathLike,
+    grid: Grid,
+    variable: str | None = None,
+    option: str = "a file that holds only that array",
+) -> tuple[np.ndarray, Cube]:
+    """The values (y, x) of a one-band raster on `grid`, and the raster as it was opened."""
+    cube = open_cube(source, Request("map", variable, option, grid.shape))
+    if cube.n_bands != 1:
+        raise InputError(f"{cube.name} has {cube.n_bands} bands; expected a map with one.")
+    with reading(source):
+        aligned = align(cube, grid)
+    values, columns = np.empty(grid.shape), slice(0, grid.shape[1])
+    for rows in aligned.row_slices(n_bands=2):  # A float64 band takes the room of two.
+        values[rows] = aligned.read(rows, columns, np.array([0]), np.float64)[..., 0]
+    return values, cube

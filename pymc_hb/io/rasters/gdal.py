@@ -1,0 +1,189 @@
+"""GeoTIFF, and every other raster that GDAL reads."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import rasterio
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
+from rasterio.windows import Window
+
+from pymc_hb.errors import InputError
+from pymc_hb.io.files import find_name, obvious_name, plain, warn
+from pymc_hb.io.grid import Grid
+from pymc_hb.io.rasters.cube import CHUNK_BYTES, Cube, Request
+from pymc_hb.io.wavelengths import is_wavelength_name, to_nanometres, wavelength_in_text
+
+_RAW_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip")
+
+
+def open_dataset(name: str | Path) -> Any:
+    """Open with rasterio. An image without georeferencing is normal here, and needs no warning."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return rasterio.open(name)
+
+
+def grid_of(dataset: Any) -> Grid:
+    """The grid of an open dataset."""
+    if dataset.transform.is_identity or dataset.transform.is_degenerate:
+        return Grid(dataset.shape)
+    crs = dataset.crs
+    # ENVI's "Arbitrary" projection becomes a local CRS, which nothing can be projected to.
+    is_on_earth = bool(crs) and not crs.to_wkt().startswith(("LOCAL_CS", "ENGCRS"))
+    return Grid(dataset.shape, dataset.transform, crs if is_on_earth else None)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Opens the file for each read, because closing it is what empties GDAL's block cache."""
+
+    name: str
+    columns_at_once: int
+    has_mask: bool
+
+    def __call__(self, rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
+        step = self.columns_at_once
+        inner = range((columns.start // step + 1) * step, columns.stop, step)
+        edges = zip([columns.start, *inner], [*inner, columns.stop], strict=True)
+        parts = [self._read(Window.from_slices(rows, edge), bands) for edge in edges]
+        return np.moveaxis(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2), 0, 2)
+
+    def _read(self, window: Window, bands: np.ndarray) -> np.ndarray:
+        indexes = (bands + 1).tolist()
+        with open_dataset(self.name) as dataset:
+            if len(set(dataset.dtypes)) == 1:
+                values = dataset.read(indexes, window=window)
+            else:
+                values = np.stack([dataset.read(index, window=window) for index in indexes])
+            if self.has_mask:
+                values = np.where(dataset.read_masks(1, window=window) > 0, values, np.nan)
+        return values
+
+
+def open_gdal(path: Path, request: Request) -> Cube:
+    """Open a raster through GDAL."""
+    name = _dataset_name(path, request)
+    with open_dataset(name) as dataset:
+        if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
+            warn(f"{path.name} is placed by control points or RPCs, which are not used.")
+        # Of bands, not blocks: a pixel-interleaved tile is decoded for all of them at once.
+        block_rows, block_columns = dataset.block_shapes[0]
+        blocks_at_once = max(1, CHUNK_BYTES // (2 * block_rows * block_columns * dataset.count))
+        has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[0]
+        tags = [_band_tags(dataset, index) for index in dataset.indexes]
+        is_alpha = np.array([color == ColorInterp.alpha for color in dataset.colorinterp])
+        cube = Cube(
+            path.name,
+            grid_of(dataset),
+            dataset.count,
+            _Reader(name, blocks_at_once * block_columns, has_mask),
+            nodata=np.array(dataset.nodatavals, dtype=float),
+            gain=_gains(dataset),
+            offset=np.array(dataset.offsets),
+            good=(_numbers(dataset, tags, "bbl") != 0) & ~is_alpha,
+            wavelengths=_wavelengths(dataset, tags),
+            block_rows=block_rows,
+        )
+        if request.kind == "map":
+            cube.class_names, cube.class_colors = _category_names(path), _colors(dataset)
+    # A download that stopped early lacks its last block. Find that now rather than in mid-run.
+    rows, columns = cube.grid.shape
+    cube.read(slice(rows - 1, rows), slice(columns - 1, columns), np.array([cube.n_bands - 1]))
+    return cube
+
+
+def _dataset_name(path: Path, request: Request) -> str:
+    if path.suffix.lower() == ".hdr":  # ESRI's kind: GDAL wants the data file.
+        siblings = (path.with_suffix(suffix) for suffix in (".bil", ".bsq", ".bip", ".flt"))
+        data = next((sibling for sibling in siblings if sibling.is_file()), None)
+        if data is None:
+            raise InputError(f"{path.name} is not an ENVI header: it should start with 'ENVI'.")
+        path = data
+    try:
+        dataset = open_dataset(path)
+    except RasterioIOError as error:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name the image's file or files.") from error
+        if path.suffix.lower() in _RAW_SUFFIXES and "not recognized" in str(error):
+            raise InputError(
+                f"{path.name} is in no known format. If it is ENVI data, its header "
+                f"{path.stem}.hdr is missing or damaged."
+            ) from error
+        raise
+    with dataset:
+        parts = {
+            name.replace(str(path), "").split(":", 1)[-1].strip(':"/'): name
+            for name in dataset.subdatasets
+        }
+        if dataset.count and not (parts and request.variable):
+            return str(path)
+    if not parts:
+        raise InputError(f"{path.name} holds no raster bands.")
+    if request.variable is None:
+        return parts[obvious_name(list(parts), (), where=path.name, option=request.option)]
+    return parts[find_name(request.variable, list(parts), where=path.name, option=request.option)]
+
+
+def _band_tags(dataset: Any, index: int) -> dict[str, str]:
+    tags = dataset.tags(index, ns="IMAGERY") | dataset.tags(index)
+    return {plain(key): value for key, value in tags.items()}
+
+
+def _file_tags(dataset: Any) -> dict[str, str]:
+    return {plain(key): value for key, value in (dataset.tags(ns="ENVI") | dataset.tags()).items()}
+
+
+def _leading_number(text: str) -> float:
+    match = re.match(r"[\s{\[]*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)", text)
+    return float(match[1]) if match else np.nan
+
+
+def _numbers(dataset: Any, band_tags: list[dict[str, str]], key: str) -> np.ndarray:
+    """A number for each band, from its own tags or from a list on the file; NaN where absent."""
+    listed = _file_tags(dataset).get(key, "").split(",")
+    if len(listed) != dataset.count:
+        listed = [""] * dataset.count
+    pairs = zip(band_tags, listed, strict=True)
+    return np.array([_leading_number(tags.get(key, fallback)) for tags, fallback in pairs])
+
+
+def _gains(dataset: Any) -> np.ndarray:
+    gains = np.array(dataset.scales)
+    factor = _leading_number(_file_tags(dataset).get("reflectancescalefactor", ""))
+    is_unscaled = np.all(gains == 1) and not any(dataset.offsets)
+    return gains / factor if is_unscaled and factor > 0 else gains
+
+
+def _wavelengths(dataset: Any, band_tags: list[dict[str, str]]) -> np.ndarray | None:
+    tags = _file_tags(dataset) | band_tags[0]
+    unit = tags.get("wavelengthunits", tags.get("wavelengthunit", ""))
+    # The shortest key comes first: GDAL's own CENTRAL_WAVELENGTH_UM is rounded.
+    for key in sorted(filter(is_wavelength_name, tags), key=len):
+        values = to_nanometres(_numbers(dataset, band_tags, key), unit)
+        if values is not None:
+            return values
+    return to_nanometres([wavelength_in_text(text or "") for text in dataset.descriptions])
+
+
+def _colors(dataset: Any) -> dict[int, str]:
+    try:
+        table = dataset.colormap(1)
+    except ValueError:  # There is no colour table.
+        return {}
+    return {value: "#" + bytes(rgba[:3]).hex() for value, rgba in table.items()}
+
+
+def _category_names(path: Path) -> dict[int, str]:
+    """Class names from GDAL's sidecar file, which rasterio does not expose."""
+    try:
+        sidecar = ElementTree.parse(path.with_name(path.name + ".aux.xml"))
+    except (OSError, ElementTree.ParseError):
+        return {}
+    categories = sidecar.iterfind("PAMRasterBand/CategoryNames/Category")
+    return {value: item.text for value, item in enumerate(categories) if item.text}

@@ -1,0 +1,124 @@
+"""Text to rows of cells."""
+
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from pymc_hb.errors import InputError
+from pymc_hb.io.text.decoding import read_text
+from pymc_hb.io.text.numbers import NumberFormat, is_number
+
+# In order of preference. A comma or space can also be part of a number.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SAMPLE_LINES = 200
+
+
+@dataclass(frozen=True)
+class Row:
+    """The trimmed cells of a line, without the empty ones at its end."""
+
+    line: int
+    cells: list[str]
+    is_comment: bool = False
+
+    def __getitem__(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows of a file that are not empty, titles and headers included."""
+
+    name: str
+    rows: list[Row]
+    separator: str
+
+    def number_format(self, cells: list[str]) -> NumberFormat:
+        """How the numbers among these cells are written."""
+        return NumberFormat.detect(self.name, cells, self.separator)
+
+    def check_width(self, rows: list[Row], width: int) -> None:
+        """Refuse rows whose cells cannot be assigned to `width` columns."""
+        for row in rows:
+            # Spaces cannot mark an empty cell, so there a short row is just as ambiguous.
+            if len(row.cells) > width or (self.separator == " " and len(row.cells) < width):
+                raise InputError(
+                    f"{self.name}, line {row.line}: expected {width} cells, found "
+                    f"{len(row.cells)}. Put quotes around a name or number that holds the "
+                    f"separator {self.separator!r}."
+                )
+
+
+def read_table(path: Path) -> Table:
+    """Split a text file at the separator that it uses."""
+    text = read_text(path)
+    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):  # Excel's first line.
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        separator = _detect_separator(text)
+    try:
+        rows = _split(text, separator)
+    except csv.Error as error:
+        raise InputError(f"{path.name} is not a table: {error}.") from error
+    if not rows:
+        raise InputError(f"{path.name} is empty.")
+    if unclosed := next((row for row in rows if row.cells[-1].count("\n") > 1), None):
+        raise InputError(f"{path.name}, line {unclosed.line}: a quote is not closed on its line.")
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
+    rows = [Row(row.line, row.cells[margin:], row.is_comment) for row in rows]
+    return Table(path.name, rows, separator)
+
+
+def usual_width(rows: list[Row]) -> int:
+    """The most common number of cells; the larger one in a tie, since titles are short."""
+    counts = Counter(len(row.cells) for row in rows if not row.is_comment)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def _split(text: str, separator: str) -> list[Row]:
+    if separator == " ":
+        text = text.replace("\t", " ")
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows, line = [], 1
+    for raw_cells in reader:
+        cells = [cell.strip() for cell in raw_cells]
+        is_comment = bool(cells) and bool(re.match(r"[#%](?!N/A)", cells[0]))
+        if is_comment:  # It may still be the header, as NumPy writes it.
+            cells[0] = cells[0].lstrip("#% ")
+        if separator == " ":
+            cells = [cell for cell in cells if cell]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append(Row(line, cells, is_comment))
+        line = reader.line_num + 1
+    return rows
+
+
+def _detect_separator(text: str) -> str:
+    """The separator that frees the most numbers, counting first rows that split cleanly."""
+    lines = [line[:5000] for line in text.split("\n") if re.search(r"\w", line)]
+    sample = "\n".join(lines[:_SAMPLE_LINES])
+
+    def merit(separator: str) -> int:
+        try:
+            rows = _split(sample, separator)
+        except csv.Error:
+            return 0
+        if usual_width(rows) < 2:
+            return 0
+        cells = [cell for row in rows if not row.is_comment for cell in row.cells]
+        # Cells such as "0.1 0.2" or "5;0" show that the true separator is another.
+        unsplit = sum(
+            bool(re.fullmatch(r"[-+.,\de]+([;| \t]+[-+.,\de]+)+", c))
+            for c in cells
+            if not is_number(c)
+        )
+        return sum(map(is_number, cells)) - unsplit
+
+    merits = {separator: merit(separator) for separator in _SEPARATORS}
+    best = max(merits, key=merits.__getitem__)
+    return best if merits[best] > 0 else ","
