@@ -67,7 +67,6 @@ def open_image(
         _LazyImage(cube, bands, left_out),
         chunks=(cube.chunk_rows(len(bands)), -1, -1),
         name=f"open-image-{uuid.uuid4().hex}",
-        fancy=False,
         meta=np.empty((0, 0, 0), np.float32),
     )
     image = xr.DataArray(
@@ -96,17 +95,20 @@ class _LazyImage:
     def shape(self) -> tuple[int, int, int]:
         return (*self.cube.grid.shape, len(self.bands))
 
-    def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         key += (slice(None),) * (self.ndim - len(key))
         wanted = [np.arange(size)[item] for item, size in zip(key, self.shape, strict=True)]
         if any(indices.size == 0 for indices in wanted):
             return np.empty([indices.size for indices in wanted if indices.ndim], self.dtype)
-        # Read the box around the selection, then apply its steps and single indices.
+        # Dask passes on the slices that users take. Read the box around them, then pick from it.
         rows, columns, bands = (slice(int(i.min()), int(i.max()) + 1) for i in wanted)
         values = self.cube.read(rows, columns, self.bands[bands])
         if self.left_out is not None:
             values[self.left_out[rows, columns]] = np.nan
-        return values[tuple(slice(None, None, i.step) if isinstance(i, slice) else 0 for i in key)]
+        for axis in (2, 1, 0):
+            if not isinstance(key[axis], slice) or key[axis].step not in (None, 1):
+                values = values.take(wanted[axis] - wanted[axis].min(), axis)
+        return values
 
 
 def _open_files(paths: list[Any], variable: str | None) -> Cube:

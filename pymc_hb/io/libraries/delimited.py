@@ -14,6 +14,7 @@ from pymc_hb.io.libraries.library import (
     is_band_property,
     is_wavelength_range,
     looks_like_wavelengths,
+    without_empty_spectra,
 )
 from pymc_hb.io.text.numbers import is_missing, is_number
 from pymc_hb.io.text.tables import Row, Table, read_table, usual_width
@@ -121,9 +122,14 @@ def _is_numeric_header(table: Table, body: list[Row], text_columns: list[int], w
     if not text_columns:
         return False
     matrix = _matrix(table, body, columns)
-    return looks_like_wavelengths(matrix[0], matrix[1:]) and not looks_like_wavelengths(
-        matrix[1], matrix[2:]
-    )
+    if looks_like_wavelengths(matrix[0], matrix[1:]):
+        return True
+    if is_wavelength_range(matrix[0]) and matrix[0].max() > 2:
+        raise InputError(
+            f"{table.name}, line {first.line}: this could be wavelengths or a spectrum. Start the "
+            "line with 'name' if it is wavelengths; otherwise add a header: name, b1, b2, ..."
+        )
+    return False
 
 
 def _band_heading(cell: str) -> float:
@@ -150,6 +156,7 @@ def _from_rows(
     bands = [i for i in numeric if is_number(header[i]) or np.isfinite(_band_heading(header[i]))]
     wavelengths = None
     if bands:
+        _check_other_columns(table, header, [i for i in numeric if i not in bands], bands)
         cells = [
             header[i] if is_number(header[i]) else re.sub(r"^\D+|\D+$", "", header[i])
             for i in bands
@@ -164,7 +171,26 @@ def _from_rows(
     others.sort(key=lambda column: ranks.get(plain(header[column]), len(ranks)))
     body = [row for row in body if row.cells != header.cells]
     names = [row[others[0]] for row in body] if others else None
-    library = (
-        from_series(table.name, _matrix(table, body, bands), names) if wavelengths is None else None
-    )
-    return library or Library(_matrix(table, body, bands), names, wavelengths)
+    matrix = _matrix(table, body, bands)
+    if wavelengths is None:  # They may be in a row of their own.
+        return from_series(table.name, matrix, names)
+    return without_empty_spectra(table.name, Library(matrix, names, wavelengths))
+
+
+def _check_other_columns(table: Table, header: Row, others: list[int], bands: list[int]) -> None:
+    """Refuse a column of numbers that is probably a band with a spoilt heading."""
+    for column in others:
+        heading = header[column]
+        if (
+            column > 0
+            and any(is_number(row[column]) for row in table.rows)
+            and (
+                bands[0] < column < bands[-1]
+                or is_missing(heading)
+                or re.search(r"^#|^inf|\d{3}|\d[.,]\d", heading)
+            )
+        ):
+            raise InputError(
+                f"{table.name}, line {header.line}: expected a wavelength at the top of column "
+                f"{column + 1}, got {heading!r}."
+            )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_hb.errors import InputError
-from pymc_hb.io.files import plain
+from pymc_hb.io.files import listing, plain, warn
 from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
 
 _BAND_PROPERTY = re.compile(
@@ -75,7 +75,25 @@ def from_series(file_name: str, series: np.ndarray, names: list[str] | None) -> 
             wavelengths = to_nanometres(values)
         elif name or np.isfinite(values).any():
             kept.append(index)
-    return Library(series[kept], names and [names[index] for index in kept], wavelengths)
+    first = series[0] if len(series) > 1 and kept[:1] == [0] else np.empty(0)
+    if wavelengths is None and is_wavelength_range(first) and first.max() > 2:
+        warn(
+            f"{file_name}: the first series rises from {first.min():g} to {first.max():g} and is "
+            "taken as a spectrum. If it holds the wavelengths, name it 'wavelength'."
+        )
+    library = Library(series[kept], names and [names[index] for index in kept], wavelengths)
+    return without_empty_spectra(file_name, library)
+
+
+def without_empty_spectra(file_name: str, library: Library) -> Library:
+    """Drop names that have no values, such as a note beneath a table."""
+    has_values = np.isfinite(library.spectra).any(axis=1)
+    if library.names is None or has_values.all():
+        return library
+    names = np.array(library.names)
+    if dropped := [name for name in names[~has_values].tolist() if name]:
+        warn(f"{file_name}: left out, for lack of values: {listing(dropped)}.")
+    return Library(library.spectra[has_values], names[has_values].tolist(), library.wavelengths)
 
 
 def _may_be_wavelengths(name: str, values: np.ndarray, others: np.ndarray) -> bool:

@@ -54,7 +54,7 @@ class Header:
                         raise InputError(f"{path.name}: the brace after '{key}' is never closed.")
                     parts.append(following)
                 value = " ".join(parts).rpartition("}")[0]
-            fields[key] = value.strip()
+            fields[key] = value.strip().strip("\"'")
         return cls(path, {key: value for key, value in fields.items() if value})
 
     @property

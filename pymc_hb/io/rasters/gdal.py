@@ -1,6 +1,7 @@
 """GeoTIFF, and every other raster that GDAL reads."""
 
 import re
+import threading
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,11 +21,13 @@ from pymc_hb.io.rasters.cube import CHUNK_BYTES, Cube, Request
 from pymc_hb.io.wavelengths import is_wavelength_name, to_nanometres, wavelength_in_text
 
 _RAW_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip")
+# The filters are global, and Dask reads from several threads.
+_WARNING_FILTERS_LOCK = threading.Lock()
 
 
 def open_dataset(name: str | Path) -> Any:
     """Open with rasterio. An image without georeferencing is normal here, and needs no warning."""
-    with warnings.catch_warnings():
+    with _WARNING_FILTERS_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return rasterio.open(name)
 
@@ -72,7 +75,7 @@ def open_gdal(path: Path, request: Request) -> Cube:
     with open_dataset(name) as dataset:
         if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
             warn(f"{path.name} is placed by control points or RPCs, which are not used.")
-        # Of bands, not blocks: a pixel-interleaved tile is decoded for all of them at once.
+        # GDAL caches each tile that a read touches, for all bands, until the file is closed.
         block_rows, block_columns = dataset.block_shapes[0]
         blocks_at_once = max(1, CHUNK_BYTES // (2 * block_rows * block_columns * dataset.count))
         has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[0]

@@ -14,6 +14,8 @@ from pymc_hb.io.text.numbers import NumberFormat, is_number
 # In order of preference. A comma or space can also be part of a number.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 200
+# A spreadsheet's errors (#VALUE!, #N/A) and numbered names (#3) are cells, not comments.
+_COMMENT = re.compile(r"[#%](?![A-Z/0]+[!?]$|N/A$|\d)")
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def _split(text: str, separator: str) -> list[Row]:
     rows, line = [], 1
     for raw_cells in reader:
         cells = [cell.strip() for cell in raw_cells]
-        is_comment = bool(cells) and bool(re.match(r"[#%](?!N/A)", cells[0]))
+        is_comment = bool(cells) and bool(_COMMENT.match(cells[0]))
         if is_comment:  # It may still be the header, as NumPy writes it.
             cells[0] = cells[0].lstrip("#% ")
         if separator == " ":
