@@ -53,6 +53,7 @@ def test_tables_as_people_save_them(tmp_path, text, change):
         ROWS.replace("name", ""),
         ROWS.replace("name", "wavelength"),
         ROWS.replace("name", "Stoff"),
+        "Integration time,12,5\n" + COLUMNS,
         "id,class,name,400 nm,500 nm,700 nm\n7,a,dry grass,0.1,0.3,0.25\n9,b,béton,0.5,0.4,0.45",
     ],
 )
@@ -147,3 +148,12 @@ def test_selection(tmp_path, select, rows):
 def test_bad_selection(tmp_path, select, cause):
     with pytest.raises(InputError, match=f"--select-endmembers.*{cause}"):
         read(tmp_path, ROWS, select=select)
+
+
+def test_numbers_in_names_do_not_make_space_the_separator(tmp_path):
+    library = read(tmp_path, "wl\tsoil 1\tsoil 2\n400\t.1\t.2\n500\t.3\t.4")
+    assert library.endmember.values.tolist() == ["soil 1", "soil 2"]
+
+
+def test_a_named_rising_spectrum_is_not_wavelengths(tmp_path):
+    assert read(tmp_path, "sand,.3,.5,.7\nmud,.3,.2,.1").shape == (2, 3)

@@ -208,3 +208,10 @@ def test_bad_table(tmp_path, text, cause):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         open_labels(tmp_path / "a.csv", blank_image())
+
+
+@pytest.mark.parametrize(("row", "note"), [("#a,1,1", "comments.*line 3"), ("2x,1,1", "mixes.*2x")])
+def test_doubtful_rows_are_reported(tmp_path, row, note):
+    (tmp_path / "a.csv").write_text(f"class,row,col\n1,0,0\n{row}")
+    with pytest.warns(InputWarning, match=note):
+        open_labels(tmp_path / "a.csv", UNPLACED)

@@ -36,6 +36,12 @@ def classes(
         names = _names_of_ids(features, field, ids)
     else:
         ids, names = _number_text_classes(features.name, cells)
+        words = [name for name in names.values() if not is_number(name)]
+        if len(words) < len(names):
+            warn(
+                f"{features.name}: {field!r} mixes numbers with text ({listing(words, limit=5)}), "
+                "so all are taken as names and the classes get new ids."
+            )
     count = np.unique(ids[~np.isnan(ids)]).size
     if not 0 < count <= MAX_CLASSES:
         raise InputError(

@@ -85,6 +85,7 @@ def read_coordinates(path: Path, grid: Grid) -> Features:
         if row.line > header.line and not row.is_comment and row.cells != header.cells
     ]
     table.check_width(rows, len(header.cells))
+    table.warn_of_comments(header.line, len(header.cells))
     preference = ("pixels", "map", "degrees") if grid.crs is None else ("degrees", "map", "pixels")
     system = next(name for name in preference if name in pairs)
     numbers = table.number_format([row[column] for row in rows for column in pairs[system]])

@@ -38,6 +38,7 @@ def read_text_library(path: Path, band_counts: set[int]) -> Library:
     header, body = _header_and_body(table)
     width = len(header.cells) if header else max(len(body[0].cells), usual_width(body))
     table.check_width(body, width)
+    table.warn_of_comments((header or body[0]).line, width)
     text_columns = [column for column in range(width) if _is_text(body, column)]
     if header is None and _is_numeric_header(table, body, text_columns, width):
         header, body = body[0], body[1:]
@@ -59,6 +60,11 @@ def read_text_library(path: Path, band_counts: set[int]) -> Library:
 def _header_and_body(table: Table) -> tuple[Row | None, list[Row]]:
     """The rows from the first one of numbers on, and the row of text that names their columns."""
     data = [row for row in table.rows if not row.is_comment]
+    # Instruments write settings, numbers among them, above the line that names the columns.
+    for index, row in enumerate(data[:-1]):
+        if is_wavelength_name(row[0]) and not is_number(row[1]) and is_number(data[index + 1][0]):
+            data = data[index:]
+            break
     counts = [sum(map(is_number, row.cells)) for row in data]
     if not any(counts):
         raise InputError(f"{table.name} holds no spectra: it has no numbers.")
@@ -122,7 +128,7 @@ def _is_numeric_header(table: Table, body: list[Row], text_columns: list[int], w
     if not text_columns:
         return False
     matrix = _matrix(table, body, columns)
-    if looks_like_wavelengths(matrix[0], matrix[1:]):
+    if np.any(matrix[0] > 1) and looks_like_wavelengths(matrix[0], matrix[1:]):
         return True
     if is_wavelength_range(matrix[0]) and matrix[0].max() > 2:
         raise InputError(

@@ -43,7 +43,7 @@ class Header:
                 value = line
             elif "=" in line:
                 name, _, value = line.partition("=")
-                key, value = " ".join(name.replace("_", " ").lower().split()), value.strip()
+                key, value = " ".join(name.replace("_", " ").lower().split()), value.strip(" \t\"'")
             else:
                 continue
             if value.startswith("{"):
@@ -54,7 +54,7 @@ class Header:
                         raise InputError(f"{path.name}: the brace after '{key}' is never closed.")
                     parts.append(following)
                 value = " ".join(parts).rpartition("}")[0]
-            fields[key] = value.strip().strip("\"'")
+            fields[key] = value.strip()
         return cls(path, {key: value for key, value in fields.items() if value})
 
     @property

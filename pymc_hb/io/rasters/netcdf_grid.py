@@ -66,7 +66,8 @@ def find_grid(
     mapping_names = (str(attrs.get("grid_mapping", "")).split(":")[0], "spatial_ref", "crs")
     by_name = {name.rpartition("/")[2]: item for name, item in variables.items()}
     mapping = next((by_name[name].attrs for name in mapping_names if name in by_name), {})
-    crs = _crs(mapping) or _crs(attrs)
+    # GDAL's Zarr driver keeps the CRS in an attribute of its own.
+    crs = _crs(mapping) or _crs(attrs) or _crs({"crs": attrs.get("_CRS", {}).get("wkt", "")})
     centres = [by_name[dim].values for dim in dims if dim in by_name and by_name[dim].ndim == 1]
     centres = [values for values in centres if values.dtype.kind in "uif"]
     if len(centres) < 2 or min(shape) == 1:
@@ -95,7 +96,7 @@ def _step(centres: np.ndarray) -> float | None:
 
 def _crs(attrs: dict[str, Any]) -> CRS | None:
     for key in (*_CRS_KEYS, "grid_mapping_name"):
-        if key not in attrs:
+        if not str(attrs.get(key, "")):
             continue
         text = str(attrs[key]).removeprefix("+init=")
         try:

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pymc_hb.errors import InputError
+from pymc_hb.io.files import listing, warn
 from pymc_hb.io.text.decoding import read_text
 from pymc_hb.io.text.numbers import NumberFormat, is_number
 
 # In order of preference. A comma or space can also be part of a number.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 200
+_STUCK_NUMBERS = re.compile(r"[-+.,\de]+([;| \t]+[-+.,\de]+)+")
 # A spreadsheet's errors (#VALUE!, #N/A) and numbered names (#3) are cells, not comments.
 _COMMENT = re.compile(r"[#%](?![A-Z/0]+[!?]$|N/A$|\d)")
 
@@ -41,6 +43,16 @@ class Table:
     def number_format(self, cells: list[str]) -> NumberFormat:
         """How the numbers among these cells are written."""
         return NumberFormat.detect(self.name, cells, self.separator)
+
+    def warn_of_comments(self, start: int, width: int) -> None:
+        """Point out comments after line `start` that may be rows whose name begins with #."""
+        comments = (row for row in self.rows if row.is_comment and row.line > start)
+        if lines := [
+            row.line
+            for row in comments
+            if len(row.cells) == width and any(map(is_number, row.cells))
+        ]:
+            warn(f"{self.name}: skipped as comments (leading # or %): line {listing(lines)}.")
 
     def check_width(self, rows: list[Row], width: int) -> None:
         """Refuse rows whose cells cannot be assigned to `width` columns."""
@@ -101,26 +113,26 @@ def _split(text: str, separator: str) -> list[Row]:
 
 
 def _detect_separator(text: str) -> str:
-    """The separator that frees the most numbers, counting first rows that split cleanly."""
+    """The separator that frees the most numbers in the first lines."""
     lines = [line[:5000] for line in text.split("\n") if re.search(r"\w", line)]
     sample = "\n".join(lines[:_SAMPLE_LINES])
-
-    def merit(separator: str) -> int:
-        try:
-            rows = _split(sample, separator)
-        except csv.Error:
-            return 0
-        if usual_width(rows) < 2:
-            return 0
-        cells = [cell for row in rows if not row.is_comment for cell in row.cells]
-        # Cells such as "0.1 0.2" or "5;0" show that the true separator is another.
-        unsplit = sum(
-            bool(re.fullmatch(r"[-+.,\de]+([;| \t]+[-+.,\de]+)+", c))
-            for c in cells
-            if not is_number(c)
-        )
-        return sum(map(is_number, cells)) - unsplit
-
-    merits = {separator: merit(separator) for separator in _SEPARATORS}
+    counts = {separator: _count_numbers(sample, separator) for separator in _SEPARATORS}
+    # Spaces also free the numbers in names such as "soil 1", so any clean split comes first.
+    if any(free and not stuck for key, (free, stuck) in counts.items() if key != " "):
+        del counts[" "]
+    merits = {separator: free - stuck for separator, (free, stuck) in counts.items()}
     best = max(merits, key=merits.__getitem__)
     return best if merits[best] > 0 else ","
+
+
+def _count_numbers(sample: str, separator: str) -> tuple[int, int]:
+    """How many cells are one number, and how many are several stuck together, as "5;0" is."""
+    try:
+        rows = _split(sample, separator)
+    except csv.Error:
+        return 0, 0
+    if usual_width(rows) < 2:
+        return 0, 0
+    cells = [cell for row in rows if not row.is_comment for cell in row.cells]
+    others = [cell for cell in cells if not is_number(cell)]
+    return len(cells) - len(others), sum(bool(_STUCK_NUMBERS.fullmatch(cell)) for cell in others)
