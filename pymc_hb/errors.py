@@ -1,5 +1,10 @@
 """The error and the warning that blame the input, and the limits on that input."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 MAX_BANDS = 4096
 MAX_CLASSES = 255
 MAX_CLUSTERS = 1024
@@ -11,3 +16,23 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Part of the input was left out or changed. The message says which part and why."""
+
+
+_NOTES: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+def warn_input(message: str) -> None:
+    if (notes := _NOTES.get()) is not None:
+        notes.append(message)
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+@contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    """The messages of `warn_input`, so that a result can keep them after they have been shown."""
+    notes: list[str] = []
+    token = _NOTES.set(notes)
+    try:
+        yield notes
+    finally:
+        _NOTES.reset(token)

@@ -77,6 +77,14 @@ class GibbsSweep(BlockedStep):
         for update in self.updates.values():
             update.reset()
 
+    def warm_up(self) -> None:
+        """Load the kernels and prepare the data now, so that forked chains inherit them."""
+        view, rng = self.structure.view, np.random.default_rng(0)
+        state = State(view, view.point)
+        for update in dict.fromkeys(self.updates.values()):
+            update(state, rng)
+        self.structure.log_density(state)
+
     def _sweep(self, state: State, with_labels: bool) -> None:
         for update in dict.fromkeys(self.updates.values()):
             if with_labels or update.name not in self.structure.fields:

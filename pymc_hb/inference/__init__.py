@@ -1,0 +1,1 @@
+"""Starting values, choosing settings, sampling with running summaries, and tiles."""

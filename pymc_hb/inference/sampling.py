@@ -1,0 +1,158 @@
+"""Run `pm.sample`, with a callback that keeps the summaries."""
+
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends.ndarray import NDArray
+from threadpoolctl import ThreadpoolController
+
+from custom_steps import ApproximationWarning, GibbsSweep
+from custom_steps.factors.structure import Structure
+from pymc_hb.errors import InputError
+from pymc_hb.inference.roles import Roles, find_roles
+from pymc_hb.inference.summaries import ChainSummary
+from pymc_hb.model.context import context_of
+
+Start = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """See `sample` for the meaning of each."""
+
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    seed: int
+    progress: bool = False
+    keep_every: int | None = None
+
+    def __post_init__(self) -> None:
+        least = {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "seed": 0}
+        for name, bound in (least | ({} if self.keep_every is None else {"keep_every": 1})).items():
+            value = getattr(self, name)
+            if not isinstance(value, int | np.integer) or value < bound:
+                raise InputError(f"{name} must be a whole number, {bound} or more, got {value!r}.")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class Chains:
+    structure: Structure
+    roles: Roles
+    summaries: list[ChainSummary]
+    is_partial: bool
+
+
+class _Stopped(Exception):
+    """Leaves `pm.sample`, which would answer a KeyboardInterrupt by starting the next chain."""
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into an event, so that it cannot fall inside a half-added draw."""
+    pressed = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield pressed
+        return
+
+    def note(*_: Any) -> None:
+        if pressed.is_set():
+            raise _Stopped
+        pressed.set()
+
+    previous = signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+_BLAS: list[ThreadpoolController] = []
+
+
+def single_threaded_blas() -> Any:
+    """The matrices are small, and their sums must not depend on the number of cores."""
+    if not _BLAS:
+        _BLAS.append(ThreadpoolController())
+    return _BLAS[0].limit(limits=1, user_api="blas")
+
+
+def _empty_trace(model: pm.Model) -> NDArray:
+    """PyMC stores nothing but a placeholder: the callback keeps the draws."""
+    variable = model.value_vars[0]
+    return NDArray(
+        model=model,
+        vars=[variable],
+        fn=lambda *_: [0],
+        var_shapes={variable.name: ()},
+        var_dtypes={variable.name: np.int8},
+    )
+
+
+def run_chains(
+    model: pm.Model, schedule: Schedule, starts: Sequence[Start] | None = None, **options: Any
+) -> Chains:
+    """`starts` holds starting values for each chain. `options` go to `pm.sample`."""
+    context, processes = context_of(model), min(schedule.cores, schedule.chains)
+    threads = schedule.cores // processes
+    with warnings.catch_warnings():
+        if context.problem is not None:
+            # A preset's approximations are documented, and are listed in its result.
+            warnings.simplefilter("ignore", ApproximationWarning)
+        step = GibbsSweep(model=model, threads=threads)
+    roles = find_roles(step.structure, context.labels is not None)
+    summaries = [
+        ChainSummary(step.structure, roles, schedule.draws, schedule.keep_every, threads)
+        for _ in range(schedule.chains)
+    ]
+
+    def keep(trace: Any, draw: Any) -> None:
+        if not draw.tuning:
+            summaries[draw.chain].add(draw.point, draw.stats)
+        if interrupted.is_set():
+            raise _Stopped
+
+    with single_threaded_blas(), _deferred_interrupt() as interrupted, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`return_inferencedata=False`")
+        if processes > 1:
+            step.warm_up()
+        try:
+            pm.sample(
+                schedule.draws,
+                tune=schedule.tune,
+                chains=schedule.chains,
+                cores=processes,
+                random_seed=schedule.seed,
+                step=[step, *options.pop("step", [])],
+                initvals=starts or context.start or None,
+                trace=_empty_trace(model),
+                callback=keep,
+                progressbar=schedule.progress,
+                quiet=not schedule.progress,
+                compute_convergence_checks=False,
+                return_inferencedata=False,
+                blas_cores=None,
+                model=model,
+                **options,
+            )
+        except Exception:
+            # Ctrl-C also reaches the chains' processes, whose end PyMC reports as an error.
+            if not interrupted.is_set():
+                raise
+    if not any(summary.count for summary in summaries):
+        raise KeyboardInterrupt
+    is_partial = any(summary.count < schedule.draws for summary in summaries)
+    return Chains(step.structure, roles, [s for s in summaries if s.count], is_partial)

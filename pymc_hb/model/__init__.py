@@ -1,0 +1,1 @@
+"""The three stages, their priors and the presets: PyMC declarations only."""

@@ -1,0 +1,169 @@
+"""Stage 1 for spectra: each pixel is a linear mixture of endmembers, plus white noise."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from custom_steps import LogUniform
+from pymc_hb.errors import InputError
+from pymc_hb.model.context import context_of
+from pymc_hb.model.fields import add_dims, lattice_of, n_labels_of, on_pixels
+from pymc_hb.model.priors import Priors, declare
+from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.endmembers import choose_endmembers
+from pymc_hb.spectra.projection import Projected, project, span_of
+from pymc_hb.spectra.survey import survey
+
+
+def pixel_rows(clusters: TensorVariable, image: Any) -> np.ndarray:
+    """The values (P, d) of an image (H, W, d) on the field's unmasked pixels."""
+    lattice, image = lattice_of(clusters), np.asarray(image, float)
+    if image.ndim != 3 or image.shape[:2] != lattice.shape:
+        raise InputError(f"Expected an image {(*lattice.shape, 'bands')}, got {image.shape}.")
+    rows = lattice.to_sites(image)
+    if not np.isfinite(rows).all():
+        raise InputError("The image has NaN on pixels that the field's mask does not leave out.")
+    return rows
+
+
+def cluster_of_pixel(clusters: TensorVariable) -> TensorVariable:
+    if "cluster" not in pm.modelcontext(None).coords:
+        add_dims(cluster=n_labels_of(clusters))
+    return on_pixels(clusters)
+
+
+def declare_noise_variance(mean_square: float, priors: Priors) -> TensorVariable:
+    """p(s²) ∝ 1/s². The bounds lie far beyond any data, and only make the prior proper."""
+    bounds = 1e-14 * mean_square, 1e4 * mean_square
+    return declare("noise_variance", lambda: LogUniform.dist(*bounds), priors, "positive")
+
+
+def _paper_abundances(clusters: TensorVariable, count: int, priors: Priors) -> TensorVariable:
+    index, dims = cluster_of_pixel(clusters), ("cluster", "endmember")
+    means = declare(
+        "cluster_means", lambda: pm.Dirichlet.dist(np.ones(count)), priors, "real", dims
+    )
+    variances = declare(
+        "cluster_variances", lambda: pm.InverseGamma.dist(1, 0.1), priors, "positive", dims
+    )
+    sd = pt.sqrt(variances)
+    return pm.Normal("abundances", means[index], sd[index], dims=("pixel", "endmember"))
+
+
+def _amounts(clusters: TensorVariable, scale: float, priors: Priors) -> TensorVariable:
+    """Non-negative amounts, which are fractions times a brightness. `scale` is a typical one."""
+    index, dims = cluster_of_pixel(clusters), ("cluster", "endmember")
+    means = declare("cluster_means", lambda: pm.HalfNormal.dist(scale), priors, "real", dims)
+    variances = declare(
+        "cluster_variances",
+        lambda: pm.InverseGamma.dist(2, (0.1 * scale) ** 2),
+        priors,
+        "positive",
+        dims,
+    )
+    amounts = pm.TruncatedNormal(
+        "amounts",
+        means[index],
+        pt.sqrt(variances)[index],
+        lower=0,
+        dims=("pixel", "endmember"),
+        default_transform=None,
+    )
+    brightness = pm.Deterministic("brightness", amounts.sum(1), dims="pixel")
+    pm.Deterministic("abundances", amounts / brightness[:, None], dims=("pixel", "endmember"))
+    return amounts
+
+
+def observe_projection(
+    clusters: TensorVariable,
+    projected: Projected,
+    endmembers: xr.DataArray,
+    brightness: bool,
+    priors: Priors,
+) -> TensorVariable:
+    """The likelihood of the whole cube, through its projection and one sum of squares."""
+    (count, n_bands), (_, coordinates) = endmembers.shape, span_of(endmembers.values)
+    inside, outside = projected.inside, projected.outside
+    context = context_of()
+    context.endmembers, context.outside = endmembers, outside
+    add_dims(endmember=endmembers["endmember"].values, axis=count)
+    lengths = np.linalg.norm(inside, axis=1)
+    if brightness:
+        scale = lengths.mean() / np.linalg.norm(coordinates, axis=1).mean()
+        latent = _amounts(clusters, scale, priors)
+    else:
+        latent = _paper_abundances(clusters, count, priors)
+    mean_square = (np.square(lengths).mean() + outside.mean()) / n_bands
+    variance = declare_noise_variance(mean_square, priors)
+    mixed = latent @ coordinates
+    pm.Normal("image", mixed, pt.sqrt(variance), observed=inside, dims=("pixel", "axis"))
+    if degrees := len(inside) * (n_bands - count):
+        total = max(outside.sum(), 1e-13 * mean_square * degrees)
+        pm.Gamma("image_remainder", degrees / 2, 1 / (2 * variance), observed=total)
+    return pm.modelcontext(None)["abundances"]
+
+
+def linear_mixing(
+    clusters: TensorVariable,
+    image: Any,
+    endmembers: Any = None,
+    *,
+    brightness: bool = False,
+    priors: Priors = None,
+) -> TensorVariable:
+    """Linear mixing with fixed endmembers. Returns ``abundances`` (pixel, endmember).
+
+    Declares ``cluster_means``, ``cluster_variances`` and ``noise_variance`` too, whose priors
+    `priors` can replace. The image is observed through its projection on the endmembers.
+
+    Parameters
+    ----------
+    clusters : Potts variable (H, W)
+    image : array (H, W, d)
+    endmembers : array (R, d), library, or a number to extract
+    brightness : bool
+        False gives the paper's Gaussian abundances. True gives each pixel non-negative
+        ``amounts``, whose sum is its ``brightness`` and whose shares are its abundances.
+    """
+    cube, lattice = Cube(image), lattice_of(clusters)
+    if cube.shape != lattice.shape:
+        raise InputError(f"Expected an image {(*lattice.shape, 'bands')}, got {cube.image.shape}.")
+    context_of().grid = cube.grid
+    spectra = choose_endmembers(endmembers, cube, survey(cube), robust=brightness)
+    projected = project(cube, spectra.values)
+    if (lattice.active & ~projected.valid).any():
+        raise InputError("The image has NaN on pixels that the field's mask does not leave out.")
+    return observe_projection(clusters, projected.only(lattice.active), spectra, brightness, priors)
+
+
+def blind_mixing(
+    clusters: TensorVariable, image: Any, endmembers: Any = None, *, priors: Priors = None
+) -> TensorVariable:
+    """Linear mixing with non-negative amounts, and the ``endmembers`` sampled too.
+
+    Their prior is centred on `endmembers`: an array (R, d), a library, or a number to extract
+    with VCA. Every sweep reads the whole image. Returns ``abundances`` (pixel, endmember).
+    """
+    rows, cube = pixel_rows(clusters, image), Cube(image)
+    context_of().grid = cube.grid
+    guess = choose_endmembers(endmembers, cube, survey(cube), robust=False)
+    add_dims(endmember=guess["endmember"].values, band=guess["band"].values)
+    typical = np.sqrt(np.square(guess.values).mean())
+    centre = np.maximum(guess.values, 1e-3 * typical)
+    spectra = declare(
+        "endmembers",
+        lambda: pm.TruncatedNormal.dist(centre, 0.3 * typical, lower=0),
+        priors,
+        "real",
+        ("endmember", "band"),
+    )
+    if "endmembers" not in (priors or {}):
+        context_of().start[spectra.name] = centre
+    amounts = _amounts(clusters, np.sqrt(np.square(rows).mean()) / typical, priors)
+    variance = declare_noise_variance(np.square(rows).mean(), priors)
+    pm.Normal("image", amounts @ spectra, pt.sqrt(variance), observed=rows, dims=("pixel", "band"))
+    return pm.modelcontext(None)["abundances"]

@@ -1,0 +1,1 @@
+"""The Result, and what can be made of it: diagnostics, files, plots and a report."""

@@ -1,0 +1,48 @@
+"""The table of labelled patches to check again."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+SUSPECT = 0.25
+"""A patch is listed from this probability of being wrong."""
+
+
+def _probabilities_at(maps: xr.Dataset, labelled: np.ndarray) -> np.ndarray:
+    probabilities = maps["class_probabilities"]
+    strips = (slice(row, row + 256) for row in range(0, len(labelled), 256))
+    found = [probabilities[s].values[labelled[s]] for s in strips if labelled[s].any()]
+    return np.concatenate(found)
+
+
+def suspect_patches(maps: xr.Dataset, names: dict[int, str]) -> pd.DataFrame:
+    patches, ids = maps["label_patches"].values, maps["class_id"].values
+    labelled = patches >= 0
+    rows, columns = np.nonzero(labelled)
+    pixels = pd.DataFrame(
+        {
+            "patch": patches[labelled],
+            "row": rows,
+            "column": columns,
+            "given_class": maps["labels"].values[labelled].astype(int),
+            "probability": maps["label_error"].values[labelled].astype(float),
+        }
+    )
+    by_patch = pixels.groupby("patch")
+    # The patch's own pixel nearest its centre: the centre of a ring would lie outside it.
+    offsets = pixels[["row", "column"]] - by_patch[["row", "column"]].transform("mean")
+    central = (offsets**2).sum(axis=1).groupby(pixels["patch"]).idxmin()
+    table = pixels.loc[central].set_index("patch")
+    table["pixels"], table["probability"] = by_patch.size(), by_patch["probability"].mean()
+    belief = pd.DataFrame(_probabilities_at(maps, labelled)).groupby(pixels["patch"]).mean()
+    others = np.where(table["given_class"].to_numpy()[:, None] == ids, -1, belief.to_numpy())
+    table["suggested_class"] = ids[others.argmax(1)]
+    for axis, index in (("x", "column"), ("y", "row")):
+        table[axis] = maps[axis].values[table[index]]
+    for role in ("given", "suggested"):
+        table[f"{role}_name"] = table[f"{role}_class"].map(names)
+    table = table[table["probability"] >= SUSPECT].reset_index()
+    table = table.sort_values(["probability", "pixels"], ascending=False, ignore_index=True)
+    place = ["patch", "row", "column", "x", "y", "pixels"]
+    classes = ["given_class", "given_name", "suggested_class", "suggested_name"]
+    return table[[*place, *classes, "probability"]]

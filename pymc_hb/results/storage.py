@@ -1,0 +1,91 @@
+"""A run as one netCDF file: a group for each dataset, and the rest as JSON in an attribute."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_hb.errors import InputError
+
+FORMAT_VERSION = 1
+
+LAZY_BYTES = 2**29
+"""Maps larger than this stay in the file, and are read as they are used."""
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """A scratch path that becomes `path` only if the block ends without an error."""
+    scratch = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"{value!r} cannot be saved with a run.")
+
+
+def _encoding(variable: xr.Variable) -> dict[str, Any]:
+    if variable.dims[:2] != ("y", "x"):
+        return {}
+    chunks = (min(256, variable.shape[0]), min(256, variable.shape[1]), *variable.shape[2:])
+    return {"zlib": True, "complevel": 1, "chunksizes": chunks}
+
+
+def write_run(path: Path, groups: Mapping[str, xr.Dataset], record: Mapping[str, Any]) -> None:
+    import dask
+
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot save {path}: the folder {path.parent} does not exist.")
+    attrs = {"format": "pymc-hb run", "format_version": FORMAT_VERSION}
+    root = xr.Dataset(attrs=attrs | {"record": json.dumps(record, default=_plain)})
+    with whole_file(path) as scratch, dask.config.set(scheduler="sync"):
+        root.to_netcdf(scratch, engine="h5netcdf")
+        for name, group in groups.items():
+            encoding = {key: _encoding(group.variables[key]) for key in group.data_vars}
+            group.drop_encoding().to_netcdf(
+                scratch, "a", group=name, engine="h5netcdf", encoding=encoding
+            )
+
+
+def read_run(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    if not path.is_file():
+        raise InputError(f"There is no saved run at {path}.")
+    try:
+        opened = xr.open_groups(path, engine="h5netcdf", decode_timedelta=False)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is not a saved run, or is damaged: {error}") from error
+    try:
+        attrs = opened["/"].attrs
+        if attrs.get("format") != "pymc-hb run":
+            raise InputError(f"{path} is a netCDF file, but not a run saved by pymc-hb.")
+        if attrs["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {attrs['format_version']}, and this pymc-hb reads up"
+                f" to {FORMAT_VERSION}. Upgrade pymc-hb."
+            )
+        groups = {
+            name[1:]: group.chunk(y=256) if _is_large(name, group) else group.load()
+            for name, group in opened.items()
+            if name != "/"
+        }
+        return groups, json.loads(attrs["record"])
+    except (OSError, KeyError, json.JSONDecodeError) as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    finally:
+        for group in opened.values():
+            group.close()
+
+
+def _is_large(name: str, group: xr.Dataset) -> bool:
+    return name == "/maps" and group.nbytes > LAZY_BYTES

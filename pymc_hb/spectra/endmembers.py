@@ -1,0 +1,197 @@
+"""The spectra of the pure materials: how many there are, and which."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.resampling import match_bands
+from pymc_hb.spectra.survey import Survey
+
+MAX_ESTIMATED = 12
+
+PUREST_SHARE = 0.005
+"""The share of the pixels whose median makes one robust endmember."""
+
+SCALE_MISMATCH = 8
+
+
+def _leading_axes(moment: np.ndarray, count: int) -> np.ndarray:
+    axes = np.linalg.eigh(moment)[1][:, ::-1][:, :count]
+    return axes * np.sign(axes[abs(axes).argmax(0), range(axes.shape[1])])
+
+
+def spectral_rank(survey: Survey) -> int:
+    powers = np.linalg.eigvalsh(survey.second_moment)
+    return int((powers > 1e-12 * powers[-1]).sum())
+
+
+def estimate_count(survey: Survey) -> int:
+    """The directions in which signal exceeds noise: HySime (Bioucas-Dias and Nascimento 2008).
+
+    A band's noise is what the other bands cannot predict of it. Real scenes show many more
+    such directions than materials, because each material varies. If they pass `MAX_ESTIMATED`,
+    the count is that of the simplex which holds 99.5% of the variance.
+    """
+    moment, rank = survey.second_moment, spectral_rank(survey)
+    distinct = np.unique(np.round(moment / moment.max(), 12), axis=0, return_index=True)[1]
+    moment = moment[np.ix_(distinct, distinct)]
+    ridge = 1e-12 * np.trace(moment) * np.eye(len(moment))
+    noise = 1 / np.diag(np.linalg.inv(moment + ridge))
+    axes = np.linalg.eigh(moment - np.diag(noise))[1]
+    # With few pixels a band, the largest noise eigenvalue exceeds the noise by this factor.
+    aspect = min(len(moment) / len(survey.sample), 0.9)
+    threshold = max(2, 1.1 * (1 + np.sqrt(aspect)) ** 2 / (1 - aspect))
+    count = (((moment @ axes) * axes).sum(0) > threshold * (noise @ axes**2)).sum()
+    if count > MAX_ESTIMATED:
+        variances = np.linalg.eigvalsh(survey.covariance)[::-1]
+        count = np.searchsorted(np.cumsum(variances), 0.995 * variances.sum()) + 2
+    fewest = min(3, max(len(moment) - 1, 2))
+    return int(min(max(count, fewest), MAX_ESTIMATED, max(len(moment) - 1, 2), rank))
+
+
+def _highest(values: np.ndarray, count: int) -> np.ndarray:
+    return np.argpartition(values, -count)[-count:]
+
+
+def _vertices(points: np.ndarray, group: int, rng: np.random.Generator) -> np.ndarray:
+    """One run of VCA on points (n, R): R times, the extreme along a direction unseen so far.
+
+    Each vertex is the median of the `group` most extreme points. Returns their rows, (R, group).
+    """
+    size = points.shape[1]
+    found: list[np.ndarray] = []
+    for _ in range(size):
+        first = np.eye(size)[size - 1 : size if size > 1 else 0]
+        seen = np.median(points[found], 1) if found else first
+        direction = rng.standard_normal(size)
+        heights = points @ (direction - np.linalg.pinv(seen) @ (seen @ direction))
+        ends = _highest(heights, group), _highest(-heights, group)
+        found.append(max(ends, key=lambda rows: abs(np.median(heights[rows]))))
+    return np.array(found)
+
+
+def _largest_simplex(
+    points: np.ndarray, group: int, runs: int, rng: np.random.Generator
+) -> np.ndarray:
+    found = [_vertices(points, group, rng) for _ in range(runs)]
+    return max(found, key=lambda rows: np.linalg.slogdet(np.median(points[rows], 1))[1])
+
+
+def _affine_coordinates(spectra: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Principal components with a constant beside them, (n, R), and their axes (d, R - 1)."""
+    centred = spectra - spectra.mean(0)
+    axes = _leading_axes(centred.T @ centred, count - 1)
+    points = centred @ axes
+    lift = np.full((len(points), 1), np.linalg.norm(points, axis=1).max() or 1)
+    return np.hstack([points, lift]), axes
+
+
+def vca(spectra: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Vertex component analysis (Nascimento and Bioucas-Dias 2005) of spectra (n, d).
+
+    Returns the endmembers (count, d) of the largest simplex that ten runs find.
+    """
+    moment = spectra.T @ spectra / len(spectra)
+    axes = _leading_axes(moment, count)
+    points = spectra @ axes
+    total, kept = np.trace(moment), np.square(points).sum(1).mean()
+    signal, noise = kept - total * count / len(moment), total - kept
+    heights = points @ points.mean(0)
+    if signal > 10**1.5 * count * noise and heights.min() > 0:
+        return points[_largest_simplex(points / heights[:, None], 1, 10, rng)[:, 0]] @ axes.T
+    points, axes = _affine_coordinates(spectra, count)
+    return points[_largest_simplex(points, 1, 10, rng)[:, 0], :-1] @ axes.T + spectra.mean(0)
+
+
+def _without_outliers(spectra: np.ndarray, count: int) -> np.ndarray:
+    """Leave out spectra that are far too large, or far from the span of the others."""
+    lengths = np.linalg.norm(spectra, axis=1)
+    kept = spectra[lengths <= 3 * np.quantile(lengths, 0.95)]
+    squares = np.square(kept).sum(1)
+    unit = kept / np.sqrt(np.where(squares > 0, squares, 1))[:, None]
+    inside = kept @ _leading_axes(unit.T @ unit, count)
+    outside = squares - np.square(inside).sum(1)
+    kept = kept[outside <= 9 * np.quantile(outside, 0.9) + 1e-9 * squares.mean()]
+    return kept if len(kept) >= count and np.ptp(kept, axis=0).any() else spectra
+
+
+def robust_endmembers(spectra: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Endmembers (count, d) that no single pixel decides: each is a median of the purest."""
+    spectra = _without_outliers(spectra, count)
+    points, _ = _affine_coordinates(spectra, count)
+    group = max(1, int(PUREST_SHARE * len(points)))
+    rows = _largest_simplex(points, group, 10, rng)
+    for _ in range(3):
+        fractions = points @ np.linalg.pinv(np.median(points[rows], 1))
+        rows = np.array([_highest(column, group) for column in fractions.T])
+    endmembers = np.median(spectra[rows], 1)
+    return vca(spectra, count, rng) if _dependence(endmembers) is not None else endmembers
+
+
+def _dependence(spectra: np.ndarray) -> np.ndarray | None:
+    """Which of the spectra (R, d) take part in a combination that is zero, if there is one."""
+    lengths = np.linalg.norm(spectra, axis=1)
+    unit = spectra / np.where(lengths > 0, lengths, 1)[:, None]
+    combinations, strengths, _ = np.linalg.svd(unit, full_matrices=False)
+    return abs(combinations[:, -1]) > 1e-3 if strengths[-1] < 1e-6 else None
+
+
+def check_count(count: int, survey: Survey) -> None:
+    n_bands = survey.sample.shape[1]
+    if count < 1:
+        raise InputError(f"The number of endmembers must be at least 1, got {count}.")
+    if count > n_bands:
+        raise InputError(
+            f"There are more endmembers ({count}) than bands ({n_bands}), so the abundances"
+            " cannot be told apart. Use fewer endmembers."
+        )
+
+
+def check_endmembers(endmembers: xr.DataArray, survey: Survey) -> None:
+    """Refuse endmembers (endmember, band) that cannot be unmixed, and warn of a wrong unit."""
+    spectra, names = endmembers.values, endmembers["endmember"].values
+    check_count(len(spectra), survey)
+    if not np.isfinite(spectra).all():
+        raise InputError("The endmembers have missing values in bands that the image uses.")
+    if (dependent := _dependence(spectra)) is not None:
+        involved = ", ".join(map(str, names[dependent]))
+        raise InputError(
+            f"The endmembers are linearly dependent ({involved}), so their abundances cannot be"
+            " told apart. Remove one of them."
+        )
+    # Endmembers may be dark or bright, so only pixels beyond all of them tell of another unit.
+    lengths = np.linalg.norm(spectra, axis=1)
+    typical = np.median(np.linalg.norm(survey.sample, axis=1))
+    if not lengths.min() / SCALE_MISMATCH < typical < lengths.max() * SCALE_MISMATCH:
+        warn_input(
+            f"The image's values are about {typical / np.median(lengths):.3g} times those of the"
+            " endmembers: their scales seem to differ. The auto preset absorbs this in each"
+            " pixel's brightness; the paper's needs the same unit in both."
+        )
+
+
+def choose_endmembers(given: Any, cube: Cube, survey: Survey, robust: bool) -> xr.DataArray:
+    """Endmembers (endmember, band) on the cube's bands, from spectra, a number, or nothing."""
+    if given is None or isinstance(given, int | np.integer):
+        count = estimate_count(survey) if given is None else int(given)
+        check_count(count, survey)
+        if count > (rank := spectral_rank(survey)):
+            raise InputError(
+                f"The image's spectra span only {rank} dimensions, so {count} endmembers would be"
+                " linearly dependent. Use fewer endmembers."
+            )
+        extract = robust_endmembers if robust else vca
+        spectra = extract(survey.sample, count, np.random.default_rng(0))
+        endmembers = xr.DataArray(spectra, cube.band_axis.coords, ("endmember", "band"))
+    else:
+        endmembers = match_bands(given, cube.band_axis)
+        if endmembers.ndim != 2:
+            raise InputError(f"endmembers must have the shape (R, bands), got {endmembers.shape}.")
+        endmembers = endmembers.rename({endmembers.dims[0]: "endmember"}).drop_attrs()
+    if "endmember" not in endmembers.coords:
+        endmembers = endmembers.assign_coords(endmember=np.arange(len(endmembers)))
+    check_endmembers(endmembers, survey)
+    return endmembers.rename("endmembers")
