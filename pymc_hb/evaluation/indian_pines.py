@@ -1,0 +1,92 @@
+"""The Indian Pines scene, and random splits of a truth map."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_hb.errors import InputError
+
+CREDIT = (
+    "Indian Pines: M. F. Baumgardner, L. L. Biehl and D. A. Landgrebe, Purdue University, 2015,"
+    " doi:10.4231/R7RX991C, CC BY 3.0"
+)
+
+CLASS_NAMES = (
+    "Alfalfa",
+    "Corn, no till",
+    "Corn, min till",
+    "Corn",
+    "Grass, pasture",
+    "Grass, trees",
+    "Grass, mowed pasture",
+    "Hay, windrowed",
+    "Oats",
+    "Soybean, no till",
+    "Soybean, min till",
+    "Soybean, clean",
+    "Wheat",
+    "Woods",
+    "Buildings, grass, trees, drives",
+    "Stone, steel towers",
+)
+
+
+def indian_pines() -> tuple[xr.DataArray, xr.DataArray]:
+    """The AVIRIS scene of Baumgardner, Biehl and Landgrebe (Purdue), from the `tensorly` package.
+
+    Returns
+    -------
+    image : DataArray (y, x, band)
+        145 x 145 x 200, float32, in the sensor's units, with ``wavelength`` in nanometres.
+    truth : DataArray (y, x)
+        Class ids 1 to 16, NaN where there is none, and their names in ``attrs["class_names"]``.
+    """
+    try:
+        from tensorly.datasets import load_indian_pines
+    except ImportError as error:
+        raise InputError(
+            "The Indian Pines scene comes with tensorly, which is not installed."
+            " Run: pip install tensorly"
+        ) from error
+    scene = load_indian_pines()
+    ids, wavelengths = scene["ticks"]
+    bands = {
+        "band": np.arange(1, len(wavelengths) + 1),
+        "wavelength": ("band", wavelengths, {"units": "nm"}),
+    }
+    image = xr.DataArray(
+        np.ascontiguousarray(scene["tensor"], np.float32),
+        bands,
+        ("y", "x", "band"),
+        "image",
+        {"source": CREDIT, "source_bands": len(wavelengths)},
+    )
+    truth = xr.DataArray(
+        np.where(ids > 0, ids, np.nan),
+        {"zero_is_class": False},
+        ("y", "x"),
+        "labels",
+        {"class_names": dict(enumerate(CLASS_NAMES, 1)), "class_colors": {}},
+    )
+    return image, truth
+
+
+def split_labels(
+    truth: xr.DataArray, share: float, seed: int | None = None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Deal the labelled pixels of `truth` (y, x) at random into training and test labels.
+
+    Each class gives `share` of its pixels to training, and at least one. Both maps hold NaN where
+    they have no label.
+    """
+    if not 0 < share < 1:
+        raise InputError(f"share must be between 0 and 1, got {share!r}.")
+    truth = truth if isinstance(truth, xr.DataArray) else xr.DataArray(truth, dims=("y", "x"))
+    if not truth.coords.get("zero_is_class", False):
+        truth = truth.copy(data=np.where(truth.values == 0, np.nan, truth.values))
+    rng, values = np.random.default_rng(seed), truth.values
+    chosen = np.zeros(values.shape, bool)
+    for class_id in np.unique(values[~np.isnan(values)]):
+        pixels = np.flatnonzero(values == class_id)
+        chosen.flat[rng.choice(pixels, max(1, round(share * len(pixels))), replace=False)] = True
+    train, test = (truth.copy(data=np.where(part, values, np.nan)) for part in (chosen, ~chosen))
+    return train, test
