@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from pymc_hb.errors import InputError
 
 GRANULARITY = 2.0
-SWEEPS = 200
+PIXELS_PER_SWEEP = 400
+SWEEP_LIMITS = 5, 100
+MAP_ATTEMPTS = 20
 CANDIDATES_PER_CLUSTER = 3
 VALUES_PER_STRIP = 2**20
 
@@ -45,7 +47,8 @@ def synthetic_scene(
 ) -> Scene:
     """Draw a Potts map of clusters, Dirichlet abundances in each, and their noisy mixture.
 
-    Cluster k belongs to class ``k % n_classes + 1``. A small scene may lack some clusters.
+    Cluster k belongs to class ``k % n_classes + 1``. The map is drawn again until each cluster
+    has a tenth of an even share of the labels, which a very small scene may fail to reach.
 
     Parameters
     ----------
@@ -75,13 +78,14 @@ def synthetic_scene(
         endmembers = _smooth_spectra(n_endmembers, n_bands, for_spectra)
     else:
         endmembers = _library_spectra(library, n_endmembers, n_bands)
-    clusters = _cluster_map(shape, n_clusters, for_map)
+    labelled_rows = -(-shape[0] // 4)
+    clusters = _cluster_map(shape, n_clusters, labelled_rows, for_map)
     abundances = np.empty((*shape, n_endmembers))
     for k, mean in enumerate(_cluster_means(n_clusters, n_endmembers, for_abundances)):
         members = clusters == k
         abundances[members] = for_abundances.dirichlet(concentration * mean, members.sum())
     classes = clusters % n_classes + 1
-    labels = np.where(np.arange(shape[0])[:, None] < shape[0] / 4, classes, 0)
+    labels = np.where(np.arange(shape[0])[:, None] < labelled_rows, classes, 0)
     image = _noisy_mixture(abundances, endmembers, snr, for_noise)
     return Scene(image, endmembers, abundances, clusters, classes, labels)
 
@@ -105,7 +109,21 @@ def _library_spectra(library: ArrayLike, count: int, n_bands: int) -> np.ndarray
     return np.array([np.interp(wanted, bands, spectrum) for spectrum in spectra[:count]])
 
 
-def _cluster_map(shape: tuple[int, int], n_clusters: int, rng: np.random.Generator) -> np.ndarray:
+def _cluster_map(
+    shape: tuple[int, int], n_clusters: int, labelled_rows: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A map with every cluster among the labels: no method could tell the class of another."""
+    attempts = []
+    for _ in range(MAP_ATTEMPTS):
+        clusters = _potts_map(shape, n_clusters, rng)
+        counts = np.bincount(clusters[:labelled_rows].ravel(), minlength=n_clusters)
+        if counts.min() >= counts.mean() / 10:
+            return clusters
+        attempts.append((sorted(counts), clusters))
+    return max(attempts, key=lambda attempt: attempt[0])[1]
+
+
+def _potts_map(shape: tuple[int, int], n_clusters: int, rng: np.random.Generator) -> np.ndarray:
     """Gibbs sweeps from a random map, stopped early: at equilibrium one cluster takes it all."""
     from custom_steps import simulation
     from custom_steps.kernels.vector_math import new_key
@@ -119,7 +137,8 @@ def _cluster_map(shape: tuple[int, int], n_clusters: int, rng: np.random.Generat
         logits = simulation.total_logits(terms, pixels, n_clusters)
         simulation.draw_labels(logits, pixels, new_key(rng), labels)
 
-    for _ in range(SWEEPS):
+    # A region's area grows in step with the sweeps, so small scenes keep many regions.
+    for _ in range(np.clip(lattice.size // PIXELS_PER_SWEEP, *SWEEP_LIMITS)):
         simulation.for_each_colour(lattice, True, update)
     return labels.reshape(shape)
 
