@@ -13,6 +13,7 @@ from pymc_hb.results.compat import to_idata
 from pymc_hb.results.diagnostics import Diagnostics, diagnose
 from pymc_hb.results.label_issues import suspect_patches
 from pymc_hb.results.storage import read_run, write_run
+from pymc_hb.results.views import ResultViews
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -25,7 +26,7 @@ def _map(name: str, doc: str) -> Any:
     return property(get, doc=doc)
 
 
-class Result:
+class Result(ResultViews):
     """Maps, draws and diagnostics. Get one from `fit`, `sample` or `load`.
 
     Maps have the dims (y, x, ...) and the image's coordinates. Where the image has no data they

@@ -1,0 +1,54 @@
+"""The command line. Its modules import the library late, so that `--help` is quick."""
+
+from collections.abc import Sequence
+from importlib.metadata import PackageNotFoundError, version
+
+from cyclopts import App, CycloptsError, Parameter
+
+from pymc_hb.cli.console import BAD_INPUT, FAILED, INTERRUPTED, complain, plain_warnings
+from pymc_hb.cli.demo import demo
+from pymc_hb.cli.evaluate import evaluate
+from pymc_hb.cli.fit import fit
+from pymc_hb.cli.predict import predict
+from pymc_hb.errors import InputError
+
+__all__ = ["main"]
+
+
+def _version() -> str:
+    try:
+        return version("pymc-hb")
+    except PackageNotFoundError:
+        return "unknown"
+
+
+def _app() -> App:
+    app = App(
+        name="pymc-hb",
+        help="Unmix, cluster and classify spectral images, from labels that may be wrong.",
+        version=_version,
+        default_parameter=Parameter(negative_iterable=(), show_default=False),
+        suppress_keyboard_interrupt=False,
+    )
+    for order, command in enumerate((demo, fit, predict, evaluate)):
+        app.command(command, sort_key=order)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    try:
+        with plain_warnings():
+            status = _app()(
+                arguments, print_error=False, exit_on_error=False, result_action="return_value"
+            )
+    except (InputError, CycloptsError) as error:
+        complain("error", error)
+        return BAD_INPUT
+    except (OSError, MemoryError) as error:
+        complain("error", str(error) or "There is not enough memory.")
+        return FAILED
+    except KeyboardInterrupt:
+        complain("stopped", "interrupted before the results were written.")
+        return INTERRUPTED
+    return status or 0

@@ -1,0 +1,98 @@
+"""`pymc-hb demo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pymc_hb as hb
+from pymc_hb.cli.console import say
+from pymc_hb.cli.evaluate import save_evaluation
+from pymc_hb.cli.fit import read_values
+from pymc_hb.cli.options import (
+    ModelOptions,
+    Out,
+    Overwrite,
+    RunningOptions,
+    SamplingOptions,
+    command_line,
+    given,
+)
+from pymc_hb.cli.runs import TILES, TILES_CLAIM, conclude, run_and_write
+from pymc_hb.errors import InputError
+from pymc_hb.results.folder import DEMO_NOTE, OUTPUTS, RUN, check_folder
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pymc_hb.results.result import Result
+
+TRAINING_SHARE, WRONG_SHARE = 0.1, 0.2
+_LEFT_BY_FILE_MANAGERS = (".DS_Store", "Thumbs.db")
+
+
+def demo(
+    *,
+    out: Out = Path("pymc-hb-demo"),
+    overwrite: Overwrite = False,
+    model: ModelOptions | None = None,
+    sampling: SamplingOptions | None = None,
+    running: RunningOptions | None = None,
+) -> int:
+    """Classify the Indian Pines scene from labels of which a fifth are wrong.
+
+    The results go to the folder pymc-hb-demo, unless --out names another.
+    """
+    overwrite = overwrite or _holds_only_a_demo(out)
+    check_folder(out, overwrite)
+
+    from pymc_hb.evaluation import corrupt_labels, kappa
+    from pymc_hb.evaluation.accuracy import assess
+    from pymc_hb.evaluation.indian_pines import CREDIT, indian_pines, split_labels
+    from pymc_hb.results.storage import whole_file
+
+    flags = {"seed": 0} | given(model, sampling, running)
+    if flags["seed"] < 0:
+        raise InputError(f"--seed must be 0 or more, got {flags['seed']}.")
+    image, truth = indian_pines()
+    right, held_out = split_labels(truth, TRAINING_SHARE, flags["seed"])
+    labels = corrupt_labels(right, WRONG_SHARE, flags["seed"])
+    wrong = (labels != right) & right.notnull()
+    setup = (
+        f"Training on {TRAINING_SHARE:.0%} of the labels ({int(right.count()):,}), of which"
+        f" {int(wrong.sum())} were made wrong at random."
+    )
+    say(f"{CREDIT}.\n{setup}")
+    keywords = flags | read_values(flags, image)
+    result = run_and_write(
+        lambda tiles: hb.fit(image, labels, **keywords, work_dir=tiles),
+        lambda _: command_line(["demo"], flags | {"out": out}),
+        out,
+        overwrite,
+        [f"{CREDIT}.", setup],
+    )
+    save_evaluation(result, out / RUN, assess(result, truth), "the Indian Pines truth", True)
+    score = kappa(held_out, result.maps["classes"])
+    scores = (
+        f"Kappa: {score:.3f}, on {int(held_out.count()):,} held-out pixels.\n"
+        f"{_wrong_labels_found(result, wrong)}"
+    )
+    with whole_file(out / DEMO_NOTE) as scratch:
+        scratch.write_text(f"Made by pymc-hb demo.\n{CREDIT}.\n{setup}\n{scores}\n", "utf-8")
+    status = conclude(result, out)
+    say(scores)
+    return status
+
+
+def _holds_only_a_demo(folder: Path) -> bool:
+    try:
+        names = {path.name for path in folder.iterdir()}
+    except OSError:
+        return False
+    return DEMO_NOTE in names and names <= {*OUTPUTS, TILES, TILES_CLAIM, *_LEFT_BY_FILE_MANAGERS}
+
+
+def _wrong_labels_found(result: "Result", wrong: "xr.DataArray") -> str:
+    flagged = result.maps["label_error"].values > 0.5
+    return (
+        f"Wrong labels found: {(flagged & wrong.values).sum()} of {int(wrong.sum())}."
+        f" Right labels flagged by mistake: {(flagged & ~wrong.values).sum()}."
+    )

@@ -1,0 +1,81 @@
+"""`pymc-hb evaluate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import pymc_hb as hb
+from pymc_hb.cli.console import complain, say
+from pymc_hb.cli.options import LabelOptions, RunPath, flag
+from pymc_hb.cli.runs import run_file
+from pymc_hb.results.folder import EVALUATION, REPORT, RUN
+from pymc_hb.results.text import printable
+
+if TYPE_CHECKING:
+    from pymc_hb.evaluation.accuracy import Accuracy
+    from pymc_hb.results.result import Result
+
+MAX_PRINTED_CLASSES = 30
+
+
+def evaluate(
+    run: RunPath,
+    /,
+    *,
+    truth: Annotated[str, flag("Labels to score against, in any format that fit reads.", "FILE")],
+    by_id: Annotated[bool, flag("Match classes by id, whatever their names.", negative=())] = False,
+    overwrite: Annotated[bool, flag("Replace an earlier evaluation.", negative=())] = False,
+    label_file: LabelOptions | None = None,
+) -> int:
+    """Score a run's class map, and add the figures to its report.
+
+    Pixels that had a training label are left out.
+    """
+    from pymc_hb.evaluation.accuracy import assess, require_classes
+
+    path, chosen = run_file(run), label_file or LabelOptions()
+    result = hb.load(path)
+    labels = hb.open_labels(
+        truth, require_classes(result), field=chosen.label_field, variable=chosen.label_variable
+    )
+    accuracy = assess(result, labels, by_id=by_id)
+    _print_tables(accuracy)
+    say(accuracy)
+    try:
+        if written := save_evaluation(result, path, accuracy, Path(truth).name, overwrite):
+            say(f"Wrote {', '.join(map(str, written))}")
+    except OSError as error:
+        complain("warning", f"The figures could not be saved beside the run: {error}")
+    return 0
+
+
+def _print_tables(accuracy: "Accuracy") -> None:
+    classes = accuracy.per_class
+    table = classes.assign(name=classes["name"].map(printable)).reset_index()
+    say(table.to_string(index=False, float_format="{:.3f}".format, na_rep="-") + "\n")
+    if len(classes) <= MAX_PRINTED_CLASSES:
+        # Ids head the columns, where names would make the lines too long.
+        confusion = accuracy.confusion.set_axis(classes.index.rename("predicted class"), axis=1)
+        names = [f"{row.class_id} {row.name}" for row in table.itertuples()]
+        say(confusion.set_axis(names).rename_axis("true class").to_string() + "\n")
+
+
+def save_evaluation(
+    result: "Result", run: Path, accuracy: "Accuracy", truth: str, overwrite: bool
+) -> list[Path]:
+    """Write the tables beside the file `run` and into its report. Returns the files written."""
+    from pymc_hb.results.report import add_evaluation
+    from pymc_hb.results.tables import write_csv
+
+    # Several runs saved from Python may share a folder.
+    prefix = "" if run.name == RUN else f"{run.stem}_"
+    by_class, confusion, report = (run.with_name(prefix + name) for name in (*EVALUATION, REPORT))
+    if not overwrite and (by_class.exists() or confusion.exists()):
+        complain("warning", f"An earlier evaluation in {run.parent} is kept. See --overwrite.")
+        return []
+    write_csv(accuracy.per_class.round(4).reset_index(), by_class)
+    axes = "true class (rows) by predicted class (columns)"
+    write_csv(accuracy.confusion.reset_index(names=axes), confusion)
+    if add_evaluation(result, report, accuracy, truth):
+        return [by_class, confusion, report]
+    complain("warning", f"{report} is not a report of pymc-hb, and is left as it is.")
+    return [by_class, confusion]

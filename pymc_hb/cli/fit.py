@@ -1,0 +1,141 @@
+"""`pymc-hb fit`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import pymc_hb as hb
+from pymc_hb.cli.console import plain_warnings
+from pymc_hb.cli.options import (
+    EndmemberOptions,
+    ImageOptions,
+    Images,
+    LabelOptions,
+    ModelOptions,
+    Out,
+    Overwrite,
+    RunningOptions,
+    SamplingOptions,
+    command_line,
+    flag,
+    given,
+)
+from pymc_hb.cli.priors import parse_priors
+from pymc_hb.cli.runs import conclude, run_and_write
+from pymc_hb.errors import InputError
+from pymc_hb.results.folder import check_folder
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pymc_hb.results.result import Result
+
+_PRIOR_HELP = 'Swap a prior: "cluster_variances=LogNormal(-5, 1)". May be repeated.'
+
+
+def fit(
+    image: Images,
+    /,
+    *,
+    out: Out,
+    labels: Annotated[str | None, flag("A raster, polygons, points or a CSV.", "FILE")] = None,
+    confidence_field: Annotated[
+        str | None, flag("The attribute with how likely each label is right.", "NAME")
+    ] = None,
+    prior: Annotated[list[str] | None, flag(_PRIOR_HELP, "NAME=PRIOR")] = None,
+    overwrite: Overwrite = False,
+    reading: ImageOptions | None = None,
+    label_file: LabelOptions | None = None,
+    spectra: EndmemberOptions | None = None,
+    model: ModelOptions | None = None,
+    sampling: SamplingOptions | None = None,
+    running: RunningOptions | None = None,
+) -> int:
+    """Fit an image, and write its maps and a report.
+
+    Without labels, the image is only unmixed and clustered.
+    """
+    inputs = {"labels": labels, "confidence_field": confidence_field}
+    inputs |= given(reading, label_file, spectra)
+    keywords = given(model, sampling, running)
+    flags = inputs | {"prior": tuple(prior or ())} | keywords
+    _check_companions(flags)
+    check_folder(out, overwrite)
+    with plain_warnings() as notes:
+        cube = hb.open_image(image, **given(reading))
+        training = _read_labels(inputs, cube)
+        keywords |= read_values(flags, cube)
+
+        def command(result: "Result") -> str:
+            # A map of confidence is repeated by the flag that named its file.
+            plain = {k: v for k, v in result.settings.items() if not hasattr(v, "dims")}
+            return command_line(["fit", *image], flags | plain | {"out": out})
+
+        def run(tiles: Any) -> "Result":
+            return hb.fit(cube, training, **keywords, work_dir=tiles)
+
+        result = run_and_write(run, command, out, overwrite, notes)
+    return conclude(result, out)
+
+
+def _check_companions(flags: dict[str, Any]) -> None:
+    """Refuse flags that would have no effect."""
+    spectra = flags.get("endmembers")
+    missing = {
+        "--labels": ("label_field", "label_variable", "confidence_field") * (not flags["labels"]),
+        "--endmembers FILE": ("select_endmembers", "endmember_variable")
+        * (spectra is None or _number(spectra) is not None),
+    }
+    for needed, names in missing.items():
+        for name in names:
+            if flags.get(name) is not None:
+                raise InputError(f"--{name.replace('_', '-')} needs {needed}.")
+    if flags["confidence_field"] is not None and "confidence" in flags:
+        raise InputError("Give either --confidence or --confidence-field, not both.")
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def _read_labels(inputs: dict[str, Any], image: "xr.DataArray") -> "xr.DataArray | None":
+    if inputs["labels"] is None:
+        return None
+    return hb.open_labels(
+        inputs["labels"],
+        image,
+        field=inputs.get("label_field"),
+        variable=inputs.get("label_variable"),
+        confidence_field=inputs["confidence_field"],
+    )
+
+
+def read_values(flags: dict[str, Any], image: "xr.DataArray") -> dict[str, Any]:
+    """The keywords of `fit` whose flags hold a file's name, a list or a formula."""
+    from pymc_hb.io import open_map
+
+    values: dict[str, Any] = {}
+    if (text := flags.get("confidence")) is not None:
+        number = _number(text)
+        try:
+            values["confidence"] = open_map(text, image) if number is None else number
+        except InputError as error:
+            raise InputError(f"--confidence takes a number or a raster: {error}") from error
+    if (text := flags.get("endmembers")) is not None:
+        if (number := _number(text)) is None:
+            select, variable = flags.get("select_endmembers"), flags.get("endmember_variable")
+            values["endmembers"] = hb.open_endmembers(text, image, select=select, variable=variable)
+        elif number.is_integer():
+            values["endmembers"] = int(number)
+        else:
+            raise InputError(f"--endmembers takes a file or a whole number, got {text}.")
+    if (text := flags.get("class_proportions")) is not None:
+        values["class_proportions"] = [_number(item) for item in text.split(",")]
+        if None in values["class_proportions"]:
+            raise InputError(
+                f"--class-proportions takes numbers with commas between, got {text!r}."
+            )
+    if flags.get("prior"):
+        values["priors"] = parse_priors(flags["prior"])
+    return values

@@ -1,0 +1,62 @@
+"""What the commands that make or read a run share."""
+
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pymc_hb.cli.console import INTERRUPTED, say
+from pymc_hb.errors import InputError
+from pymc_hb.results.folder import REPORT, RUN, write_folder
+
+if TYPE_CHECKING:
+    from pymc_hb.results.result import Result
+
+TILES = "tiles"
+TILES_CLAIM = ".tiles-of-pymc-hb"
+"""Says that the folder of tiles beside it is a run's own. Users have folders of that name too."""
+
+
+def run_file(path: Path) -> Path:
+    return path / RUN if path.is_dir() else path
+
+
+def run_and_write(
+    run: Callable[[Path], "Result"],
+    command: Callable[["Result"], str],
+    out: Path,
+    overwrite: bool,
+    notes: list[str],
+) -> "Result":
+    """Call `run` with the folder for its tiles, and write its result and the readers' `notes`."""
+    tiles, claim, is_new = out / TILES, out / TILES_CLAIM, not out.exists()
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        if not tiles.exists():
+            claim.touch()
+    except OSError as error:
+        raise InputError(f"Cannot write to {out}: {error.strerror}.") from error
+    try:
+        result = run(tiles)
+        result._record["notes"] = list(dict.fromkeys([*notes, *result.notes]))
+        write_folder(result, out, overwrite, command(result))
+        if claim.exists() and not result.partial:
+            shutil.rmtree(tiles, ignore_errors=True)
+    finally:
+        if not tiles.exists():
+            claim.unlink(missing_ok=True)
+        if is_new:
+            with suppress(OSError):  # It goes only if nothing was written to it.
+                out.rmdir()
+    return result
+
+
+def conclude(result: "Result", out: Path) -> int:
+    """Print the outcome, and return the exit status. The notes were shown as warnings."""
+    from pymc_hb.results.display import as_text
+
+    say(as_text(result, with_notes=False))
+    say(f"Verdict: {result.diagnostics().verdict}")
+    say(f"Wrote {'a partial result to ' if result.partial else ''}{out}. Open {out / REPORT}")
+    return INTERRUPTED if result.partial else 0

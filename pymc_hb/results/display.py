@@ -1,0 +1,82 @@
+"""A result in a few lines, for a terminal, a notebook and the top of the report."""
+
+from functools import cache
+from typing import TYPE_CHECKING
+
+from pymc_hb.results.palette import class_colors
+from pymc_hb.results.text import printable
+
+if TYPE_CHECKING:
+    import jinja2
+
+    from pymc_hb.results.result import Result
+
+
+def counted(number: int, singular: str, plural: str | None = None) -> str:
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+def headline(result: "Result") -> str:
+    sizes, draws = result.maps.sizes, result._groups["posterior"].sizes
+    parts = [f"{sizes['y']} x {sizes['x']} pixels"]
+    if result.class_names:
+        parts.append(counted(len(result.class_names), "class", "classes"))
+    if n_clusters := result.settings.get("n_clusters"):
+        parts.append(counted(n_clusters, "cluster"))
+    if "endmember" in sizes:
+        parts.append(counted(sizes["endmember"], "endmember"))
+    parts.append(f"{counted(draws['chain'], 'chain')} of {counted(draws['draw'], 'draw')}")
+    return ", ".join(parts)
+
+
+def label_figures(result: "Result") -> list[tuple[str, str]]:
+    """What the run says of its training labels: each figure, and the words that follow it."""
+    figures = []
+    if (agreement := getattr(result, "held_out_agreement", None)) is not None:
+        figures.append((f"{agreement:.1%}", "of held-out training labels were predicted"))
+    if (wrong := result.wrong_label_share) is not None:
+        figures.append((f"{wrong:.1%}", "of labelled pixels are estimated to be wrong"))
+    if (issues := result.label_issues) is not None:
+        patches = "patch is" if len(issues) == 1 else "patches are"
+        figures.append((f"{len(issues):,}", f"labelled {patches} worth checking"))
+    return figures
+
+
+def as_text(result: "Result", with_notes: bool = True) -> str:
+    """Without the diagnostics, which take seconds."""
+    lines = [f"{'Partial result' if result.partial else 'Result'}: {headline(result)}"]
+    lines += [f"  {figure} {words}" for figure, words in label_figures(result)]
+    lines += [f"  Note: {printable(note)}" for note in result.notes if with_notes]
+    return "\n".join(lines)
+
+
+def as_html(result: "Result") -> str:
+    return template("notebook.html").render(
+        result=result,
+        headline=headline(result),
+        figures=label_figures(result),
+        colors=class_colors(result),
+    )
+
+
+def template(name: str) -> "jinja2.Template":
+    return _environment().get_template(name)
+
+
+@cache
+def _environment() -> "jinja2.Environment":
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pymc_hb.results"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = format_number
+    return environment
+
+
+def format_number(value: float, spec: str = ",.0f") -> str:
+    return "–" if value != value else format(value, spec)

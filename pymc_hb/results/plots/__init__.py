@@ -1,0 +1,83 @@
+"""The plots of a result by name, with what each needs."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pymc_hb.errors import InputError
+from pymc_hb.results.plots import charts, maps, sheets
+from pymc_hb.results.plots.canvas import panel_size
+
+if TYPE_CHECKING:
+    from pymc_hb.results.result import Result
+
+
+class Plot(NamedTuple):
+    draw: Callable[..., None]
+    needs: str
+    """A map, or "endmembers" or "interaction"."""
+    size: tuple[float, float] | None = None
+    """Inches. By default, room for one map."""
+
+
+PLOTS = {
+    "image": Plot(maps.image, "preview"),
+    "labels": Plot(maps.labels, "labels"),
+    "classes": Plot(maps.classes, "classes"),
+    "clusters": Plot(maps.clusters, "clusters"),
+    "uncertainty": Plot(maps.uncertainty, "class_probabilities"),
+    "composite": Plot(maps.composite, "abundances"),
+    "label_issues": Plot(maps.label_issues, "label_error"),
+    "residual": Plot(maps.residual, "residual"),
+    "simplex": Plot(charts.simplex, "abundances", (7.2, 4.8)),
+    "endmembers": Plot(charts.endmembers, "endmembers", (7.2, 4.8)),
+    "interaction": Plot(charts.interaction, "interaction", (10, 4.8)),
+    "abundances": Plot(sheets.abundances, "abundances"),
+    "overview": Plot(sheets.overview, "clusters"),
+}
+_SHEETS = ("abundances", "overview")
+
+_NO_TRAINING = "training labels: it was fitted without them, or predicted from another run"
+_NO_CLASSES = "classes: it was fitted without labels"
+_LACKS = {
+    "preview": "picture of the image: only the presets' models keep one",
+    "labels": _NO_TRAINING,
+    "label_error": _NO_TRAINING,
+    "classes": _NO_CLASSES,
+    "class_probabilities": _NO_CLASSES,
+    "interaction": "interaction matrix: its model has no table of clusters by class",
+}
+
+
+def can_draw(result: "Result", name: str) -> bool:
+    needs = PLOTS[name].needs
+    if needs == "endmembers":
+        return result.endmembers is not None
+    if needs == "interaction":
+        return result._record["interaction"] in result._groups["posterior"]
+    return needs in result.maps
+
+
+def draw(result: "Result", name: str, new_figure: Callable[..., Figure] = Figure) -> Figure:
+    """A plot on a figure of its own, which by default needs no window and is not pyplot's."""
+    plot = PLOTS[name]
+    figure = new_figure(figsize=plot.size or panel_size(result, margin=2.6), layout="compressed")
+    plot.draw(result, figure if name in _SHEETS else figure.add_subplot())
+    return figure
+
+
+def show(result: "Result", name: str, ax: Axes | None) -> Any:
+    """A plot on `ax` or a new pyplot figure. Returns the Axes, or the Figure if it has several."""
+    if not can_draw(result, name):
+        needs = PLOTS[name].needs
+        lack = _LACKS.get(needs, f"{needs}: its model has no such stage")
+        raise InputError(f"plot_{name} has nothing to show. This result has no {lack}.")
+    if ax is not None:
+        PLOTS[name].draw(result, ax)
+        return ax
+    from matplotlib import pyplot
+
+    figure = draw(result, name, pyplot.figure)
+    return figure if name in _SHEETS else figure.axes[0]

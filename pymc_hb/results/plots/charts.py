@@ -1,0 +1,91 @@
+"""Plots that are not maps."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_hb.results.palette import class_colors, cluster_colors, distinct_colors
+from pymc_hb.results.plots.canvas import add_colorbar, add_legend, painted, set_title, thinned
+from pymc_hb.results.plots.maps import class_legend
+from pymc_hb.results.text import endmember_names, for_plot
+
+if TYPE_CHECKING:
+    from pymc_hb.results.result import Result
+
+MAX_TICKS = 48
+
+
+def endmembers(result: "Result", ax: Axes) -> None:
+    spectra = result.endmembers
+    assert spectra is not None
+    axis = "wavelength" if "wavelength" in spectra.coords else "band"
+    spectra = spectra.assign_coords({axis: spectra[axis]}).sortby(axis)
+    positions = spectra[axis].values.astype(float)
+    steps, few = np.diff(positions), len(positions) <= 20
+    # A line across dropped bands would show values that nobody measured.
+    gaps = [] if few else np.flatnonzero(steps > 4 * np.median(steps)) + 1
+    colors = distinct_colors(len(spectra))
+    for values, color in zip(spectra.values.astype(float), colors, strict=True):
+        x, y = (np.insert(array, gaps, np.nan) for array in (positions, values))
+        ax.plot(x, y, color=color, linewidth=1.3, marker="o" if few else "", markersize=3)
+    if axis == "band":
+        ax.locator_params(axis="x", integer=True)
+    ax.set_xlabel("Wavelength (nm)" if axis == "wavelength" else "Band")
+    ax.set_ylabel("Value, in the image's unit")
+    ax.spines[["top", "right"]].set_visible(False)
+    set_title(ax, "Endmembers")
+    add_legend(ax, endmember_names(spectra), colors)
+
+
+def simplex(result: "Result", ax: Axes) -> None:
+    abundances, has_classes = thinned(result.maps["abundances"], 90), "classes" in result.maps
+    groups = thinned(result.maps["classes" if has_classes else "clusters"], 90).values.ravel()
+    colors = class_colors(result) if has_classes else cluster_colors(result)
+    count, rng = abundances.sizes["endmember"], np.random.default_rng(0)
+    weights = abundances.values.reshape(-1, count)
+    # In random order, or the last rows of the image would cover the others.
+    pixels = rng.permutation(np.flatnonzero(np.isfinite(weights).all(1)))
+    angles = 2 * np.pi * np.arange(count) / count + (np.pi / 2 if count == 2 else 0)
+    corners = np.column_stack([np.sin(angles), np.cos(angles)])
+    points = weights[pixels] @ corners
+    if count == 2:
+        points[:, 1] = rng.uniform(-0.15, 0.15, len(points))
+    ax.fill(*corners.T, facecolor="none", edgecolor="0.6", linewidth=0.8)
+    ax.scatter(*points.T, s=4, c=painted(groups[pixels], colors), alpha=0.7, linewidths=0)
+    for name, corner in zip(abundances["endmember"].values, corners, strict=True):
+        across = ("right", "center", "left")[int(np.sign(corner[0].round(2))) + 1]
+        ax.text(*(1.06 * corner), for_plot(name, 14), ha=across, va="center", fontsize=8)
+    # Only the clusters' means are bound to the simplex: a pixel can lie outside it.
+    reach = max(1.2, np.quantile(abs(points), 0.995)) if len(points) else 1.2
+    ax.set(xlim=(-reach - 0.3, reach + 0.3), ylim=(-reach, reach), aspect="equal")
+    ax.set_axis_off()
+    set_title(ax, "Pixels in the simplex" + (", projected" if count > 3 else ""))
+    if has_classes:
+        class_legend(result, ax)
+    else:
+        add_legend(ax, [f"cluster {k}" for k in colors], list(colors.values()))
+
+
+def interaction(result: "Result", ax: Axes) -> None:
+    shares = result._groups["posterior"][result._record["interaction"]].values.mean((0, 1))
+    n_classes, n_clusters = shares.shape
+    # Clusters go side by side under the class that uses them most.
+    order = np.lexsort((-shares.max(0), shares.argmax(0)))
+    shown = ax.imshow(
+        shares[:, order], cmap="Blues", vmin=0, aspect="auto", interpolation="nearest"
+    )
+    names = list(result.class_names.values()) or list(range(n_classes))
+    rows, columns = (np.arange(0, size, -(-size // MAX_TICKS)) for size in shares.shape)
+    ax.set_yticks(rows, [for_plot(names[j]) for j in rows], fontsize=9 if len(rows) <= 24 else 6)
+    ax.set_xticks(columns, order[columns], fontsize=9 if n_clusters <= 24 else 6.5)
+    ax.tick_params(length=0)
+    ax.tick_params(axis="y", pad=16)
+    if colors := list(class_colors(result).values()):
+        beside = {"transform": ax.get_yaxis_transform(), "clip_on": False}
+        ax.scatter([-0.015] * len(rows), rows, 45, [colors[j] for j in rows], marker="s", **beside)
+    ax.set(xlabel="Cluster", ylabel="Class", xlim=(-0.5, n_clusters - 0.5))
+    ax.grid(False)
+    ax.spines[:].set_color("0.75")
+    set_title(ax, "Clusters in each class (Q)")
+    add_colorbar(ax, shown, "Share of the class")

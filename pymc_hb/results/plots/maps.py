@@ -1,0 +1,117 @@
+"""Plots of one map."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_hb.results.label_issues import SUSPECT
+from pymc_hb.results.palette import class_colors, cluster_colors
+from pymc_hb.results.plots.canvas import (
+    add_colorbar,
+    add_legend,
+    painted,
+    show_map,
+    stretched,
+    stride,
+    thinned,
+)
+from pymc_hb.results.text import endmember_names
+
+if TYPE_CHECKING:
+    from pymc_hb.results.result import Result
+
+LABEL_SIDE = 350
+"""Labels are drawn on a grid no finer than this, so that single points can be seen."""
+
+
+def class_legend(result: "Result", owner: object, **placing: object) -> None:
+    names, colors = result.class_names.values(), class_colors(result).values()
+    add_legend(owner, list(names), list(colors), **placing)
+
+
+def backdrop(result: "Result", ax: Axes, title: str) -> None:
+    """The image in pale grey, for marks to stand out from."""
+    if "preview" in result.maps:
+        grey = stretched(thinned(result.maps["preview"]).values)
+        grey[..., :3] = 0.7 + 0.3 * grey[..., :3].mean(-1, keepdims=True)
+    else:
+        grey = np.where(thinned(result.maps["clusters"]).values[..., None] >= 0, [0.9] * 3, 1.0)
+    show_map(ax, result.maps["clusters"], grey, title)
+
+
+def image(result: "Result", ax: Axes) -> None:
+    preview = result.maps["preview"]
+    show_map(ax, preview, stretched(thinned(preview).values), "Image")
+
+
+def labels(result: "Result", ax: Axes, legend: bool = True) -> None:
+    given = result.maps["labels"]
+    values, step = given.values, stride(given, LABEL_SIDE)
+    # Thinning would lose most point labels, so each marks the coarse cell that it falls in.
+    rows, columns = np.nonzero(~np.isnan(values))
+    coarse = np.full(values[::step, ::step].shape, np.nan)
+    coarse[rows // step, columns // step] = values[rows, columns]
+    backdrop(result, ax, "")
+    show_map(ax, given, painted(coarse, class_colors(result)), "Training labels, as given")
+    if legend:
+        class_legend(result, ax)
+
+
+def classes(result: "Result", ax: Axes, legend: bool = True) -> None:
+    values = result.maps["classes"]
+    show_map(ax, values, painted(thinned(values).values, class_colors(result)), "Classes")
+    if legend:
+        class_legend(result, ax)
+
+
+def clusters(result: "Result", ax: Axes, legend: bool = True) -> None:
+    values, colors = result.maps["clusters"], cluster_colors(result)
+    show_map(ax, values, painted(thinned(values).values, colors), "Clusters")
+    if legend:
+        add_legend(ax, list(colors), list(colors.values()))
+
+
+def uncertainty(result: "Result", ax: Axes) -> None:
+    probabilities = result.maps["class_probabilities"]
+    doubt = 1 - thinned(probabilities).max("class_id", skipna=False).values
+    shown = show_map(ax, probabilities, doubt, "Uncertainty", cmap="magma", vmin=0, vmax=1)
+    add_colorbar(ax, shown, "Probability of another class")
+
+
+def residual(result: "Result", ax: Axes) -> None:
+    errors = thinned(result.maps["residual"]).values
+    top = np.nanpercentile(errors, 99) if np.isfinite(errors).any() else 1
+    shown = show_map(
+        ax, result.maps["residual"], errors, "Residual", cmap="cividis", vmin=0, vmax=top
+    )
+    add_colorbar(ax, shown, "RMS error, in the image's unit", extend="max")
+
+
+def composite(result: "Result", ax: Axes) -> None:
+    abundances = result.maps["abundances"]
+    spread = np.nan_to_num(thinned(abundances, 100).values.reshape(-1, abundances.shape[2])).var(0)
+    chosen = thinned(abundances).isel(endmember=np.sort(np.argsort(-spread)[:3]))
+    count = chosen.sizes["endmember"]
+    channels = np.pad(chosen.values, [(0, 0), (0, 0), (0, 3 - count)])
+    show_map(ax, abundances, stretched(channels), "Abundance composite")
+    add_legend(ax, endmember_names(chosen), ["#ff0000", "#00ff00", "#0000ff"][:count])
+
+
+def label_issues(result: "Result", ax: Axes) -> None:
+    issues = result.label_issues
+    assert issues is not None
+    backdrop(result, ax, f"Labels to check ({len(issues):,})")
+    worst_on_top = issues.iloc[::-1]
+    marks = ax.scatter(
+        worst_on_top["column"],
+        worst_on_top["row"],
+        s=(16 * np.sqrt(worst_on_top["pixels"].to_numpy(float))).clip(max=160),
+        c=worst_on_top["probability"].to_numpy(float),
+        cmap="YlOrRd",
+        vmin=SUSPECT,
+        vmax=1,
+        edgecolors="0.2",
+        linewidths=0.4,
+    )
+    add_colorbar(ax, marks, "Probability of being wrong")

@@ -1,0 +1,64 @@
+"""Figures of several maps."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pymc_hb.results.plots import maps
+from pymc_hb.results.plots.canvas import MAX_LEGEND, panel_size, show_map, thinned
+from pymc_hb.results.text import endmember_names, for_plot
+
+if TYPE_CHECKING:
+    from pymc_hb.results.result import Result
+
+
+def _panels(
+    figure: Figure, count: int, columns: int, size: tuple[float, float], extra: tuple[float, float]
+) -> list[Axes]:
+    rows = math.ceil(count / columns)
+    figure.set_size_inches(columns * size[0] + extra[0], rows * size[1] + extra[1])
+    grid = figure.add_gridspec(rows, columns)
+    return [figure.add_subplot(grid[i]) for i in range(count)]
+
+
+def abundances(result: "Result", figure: Figure) -> None:
+    whole = result.maps["abundances"]
+    count = whole.sizes["endmember"]
+    columns = math.ceil(count / math.ceil(count / max(5, math.isqrt(count) + 1)))
+    axes = _panels(figure, count, columns, panel_size(result, 2.5), (0.9, 0))
+    values = thinned(whole, 400 if count <= 12 else 200).values
+    for index, (ax, name) in enumerate(zip(axes, endmember_names(whole), strict=True)):
+        title = for_plot(name, 22)
+        shown = show_map(ax, whole, values[..., index], title, cmap="viridis", vmin=0, vmax=1)
+    extend = "both" if (abs(values - 0.5) > 0.51).any() else "neither"
+    bar = figure.colorbar(
+        shown, ax=axes, label="Abundance", extend=extend, fraction=0.03, pad=0.015, aspect=30
+    )
+    bar.ax.spines[:].set_visible(False)
+
+
+def overview(result: "Result", figure: Figure) -> None:
+    wanted = [
+        ("preview", maps.image),
+        ("labels", partial(maps.labels, legend=False)),
+        ("classes", partial(maps.classes, legend=False)),
+        ("clusters", partial(maps.clusters, legend=False)),
+        ("class_probabilities", maps.uncertainty),
+        ("label_error", maps.label_issues),
+        ("abundances", maps.composite),
+        ("residual", maps.residual),
+    ]
+    plots = [plot for needs, plot in wanted if needs in result.maps][:6]
+    columns = 2 if len(plots) == 4 else min(len(plots), 3)
+    entries, per_row = min(len(result.class_names), MAX_LEGEND), columns + 1
+    extra = (1.6, 0.2 + 0.2 * math.ceil(entries / per_row))
+    axes = _panels(figure, len(plots), columns, panel_size(result, 3.6), extra)
+    for plot, ax in zip(plots, axes, strict=True):
+        plot(result, ax)
+    if "classes" in result.maps:
+        maps.class_legend(result, figure, loc="outside lower center", ncols=per_row)
+    if result.partial:
+        figure.suptitle("Partial run: it was interrupted before its last draw")

@@ -1,0 +1,80 @@
+"""Class areas, and tables as CSV and GeoPackage files."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pymc_hb.io.grid import Grid, apply_affine
+from pymc_hb.results.storage import whole_file
+from pymc_hb.results.text import for_spreadsheet
+
+if TYPE_CHECKING:
+    from pymc_hb.results.result import Result
+
+INTERVAL = 0.95
+
+
+def class_areas(result: "Result") -> pd.DataFrame:
+    """By class id, in pixels: the area in the map, and the posterior's mean and interval."""
+    ids = list(result.class_names)
+    counts = pd.Series(result.maps["classes"].values.ravel()).value_counts()
+    table = pd.DataFrame({"name": result.class_names, "mapped": counts.reindex(ids, fill_value=0)})
+    draws = result.maps.get("class_areas", result._groups["posterior"].get("class_areas"))
+    if draws is not None:
+        areas = draws.transpose(..., "class_id").values.reshape(-1, len(ids))
+        table["mean"] = areas.mean(0)
+        table["low"], table["high"] = np.quantile(
+            areas, [0.5 - INTERVAL / 2, 0.5 + INTERVAL / 2], 0
+        )
+    return table
+
+
+def hectares_per_pixel(result: "Result") -> float | None:
+    """As the projection measures it. None unless the grid is projected."""
+    grid = Grid.of(result.maps["clusters"])
+    if grid.crs is None or not grid.crs.is_projected:
+        return None
+    return abs(grid.transform.determinant) * grid.crs.linear_units_factor[1] ** 2 / 1e4
+
+
+def located_issues(result: "Result") -> pd.DataFrame:
+    """`result.label_issues`, with x and y from the transform: a rotated grid has no coordinates."""
+    issues, transform = result.label_issues, Grid.of(result.maps["clusters"]).transform
+    assert issues is not None
+    if transform is None:
+        return issues
+    x, y = apply_affine(transform, issues["column"] + 0.5, issues["row"] + 0.5)
+    return issues.assign(x=x, y=y)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    safe = table.map(for_spreadsheet).rename(columns=for_spreadsheet)
+    with whole_file(path) as scratch:
+        safe.to_csv(scratch, index=False)
+
+
+def write_points(table: pd.DataFrame, grid: Grid, path: Path) -> None:
+    """A GeoPackage with a point at each row's x and y."""
+    import pyogrio.raw
+    import shapely
+
+    fields = table.drop(columns=["x", "y"])
+    columns = [
+        column.to_numpy(object if name.endswith("_name") else None)
+        for name, column in fields.items()
+    ]
+    with whole_file(path) as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        pyogrio.raw.write(
+            str(scratch),
+            shapely.to_wkb(shapely.points(table[["x", "y"]].to_numpy(float))),
+            columns,
+            list(fields),
+            layer=path.stem,
+            driver="GPKG",
+            geometry_type="Point",
+            crs=None if grid.crs is None else grid.crs.to_wkt(),
+        )
