@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -32,7 +33,8 @@ class LogUniform(PositiveContinuous):
         return super().dist([pt.as_tensor(x, dtype="float64") for x in (lower, upper)], **kwargs)
 
     def support_point(rv: Any, size: Any, lower: Any, upper: Any) -> TensorVariable:
-        return pt.full_like(rv, pt.sqrt(lower) * pt.sqrt(upper))
+        middle = pt.sqrt(lower) * pt.sqrt(upper)
+        return middle if rv_size_is_none(size) else pt.full(size, middle)
 
     def logp(value: Any, lower: Any, upper: Any) -> TensorVariable:
         density = -pt.log(value) - pt.log(pt.log(upper) - pt.log(lower))
@@ -76,7 +78,8 @@ class InverseWishart(Continuous):
         return super().dist([pt.as_tensor(x, dtype="float64") for x in (nu, scale)], **kwargs)
 
     def support_point(rv: Any, size: Any, nu: Any, scale: Any) -> TensorVariable:
-        return pt.zeros_like(rv) + scale / (nu[..., None, None] + scale.shape[-1] + 1)
+        mode = scale / (nu[..., None, None] + scale.shape[-1] + 1)
+        return mode if rv_size_is_none(size) else pt.full((*size, *scale.shape[-2:]), mode)
 
     def logp(value: Any, nu: Any, scale: Any) -> TensorVariable:
         size = scale.shape[-1]

@@ -1,5 +1,6 @@
 """The Potts distribution over a grid of labels."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakSet
@@ -15,6 +16,7 @@ from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from custom_steps.compat import draw_symbolically
 from custom_steps.graph.numpy_function import NumpyFunction, walk
 from custom_steps.lattice import Lattice, edge_ends
 from custom_steps.simulation import Normaliser, draw_field
@@ -127,7 +129,7 @@ class Potts(Discrete):
 
     @classmethod
     def rv_op(cls, unary: Any, beta: Any, *, op: PottsRV, **kwargs: Any) -> TensorVariable:
-        return op(unary, beta, **kwargs)
+        return draw_symbolically(op, unary, beta, **kwargs)
 
     @classmethod
     def dist(
@@ -197,8 +199,11 @@ def _normaliser(
     lattice: Lattice, unary: TensorVariable, beta: TensorVariable, approximate: bool
 ) -> Normaliser | None:
     if not _is_random(beta):
-        if _is_random(unary) and NumpyFunction(beta)() > 0 and not approximate:
-            raise ValueError(UNKNOWN_NORMALISER)
+        if _is_random(unary) and NumpyFunction(beta)() > 0:
+            if not approximate:
+                raise ValueError(UNKNOWN_NORMALISER)
+            message = "This field's normaliser depends on a random variable, and is ignored."
+            warnings.warn(message, ApproximationWarning, stacklevel=5)
         return None
     if _is_random(unary) or any(isinstance(x, SharedVariable) for x in walk([unary])):
         raise ValueError(

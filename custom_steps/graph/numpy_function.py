@@ -13,11 +13,14 @@ import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.scalar.basic import Add, Cast, Identity, Mul, Second
+from pytensor.scalar.basic import AND, Add, Cast, Identity, Mul, Second
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+
+
+_REDUCTIONS: dict[type, np.ufunc] = {Add: np.add, AND: np.logical_and}
 
 
 class Values(Protocol):
@@ -68,13 +71,14 @@ def _elementwise(node: Apply) -> Callable | None:
         return lambda like, x: np.broadcast_arrays(like, x)[1]
     if isinstance(scalar, Cast | Identity):
         return lambda x: np.asarray(x, dtype)
+    function: Callable | None
     if isinstance(scalar, Add | Mul):
         ufunc = np.add if isinstance(scalar, Add) else np.multiply
-        function: Callable | None = lambda *terms: reduce(ufunc, terms)  # noqa: E731
+        function = ufunc if len(node.inputs) == 2 else lambda *terms: reduce(ufunc, terms)
     else:
         spec = node.op.nfunc_spec or getattr(scalar, "nfunc_spec", None)
         function = _library_function(spec, len(node.inputs))
-    if function is None or all(x.dtype == dtype for x in node.inputs) or "float" not in dtype:
+    if function is None or "float" not in dtype or any(x.dtype == dtype for x in node.inputs):
         return function
     # NumPy would take the logarithm of an int8 in half precision.
     return lambda *inputs: function(*(np.asarray(x, dtype) for x in inputs))
@@ -89,13 +93,16 @@ def _implementation(output: Variable) -> Callable:
     if isinstance(op, SpecifyShape):
         return lambda x, *_: x
     if isinstance(op, DimShuffle):
-        order, added = (*op.shuffle, *op.drop), tuple(op.augment)
-        dropped = tuple(range(len(op.shuffle), len(order)))
-        return lambda x: np.expand_dims(np.asarray(x).transpose(order).squeeze(dropped), added)
+        order = (*op.shuffle, *op.drop)
+        index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+        return lambda x: np.asarray(x).transpose(order)[index]
     if isinstance(op, Elemwise) and (function := _elementwise(node)):
         return function
     if isinstance(op, Blockwise) and op.gufunc_spec and op.gufunc_spec[0] == "numpy.matmul":
         return np.matmul
+
+    if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get(type(op.scalar_op))):
+        return lambda x: ufunc.reduce(x, op.axis, output.dtype)
 
     def perform(*inputs: Any) -> Any:
         storage: list[list[Any]] = [[None] for _ in node.outputs]

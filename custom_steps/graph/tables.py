@@ -105,9 +105,9 @@ def _row_wise_indices(
         kept = node.op.batch_ndim(node) >= pixel_ndim
     else:
         kept = isinstance(node.op, Elemwise | SpecifyShape)
-    others = [x for x in value_inputs(node) if x not in dependent]
-    shared = isinstance(node.op, SpecifyShape) or all(_is_shared(x, pixel_ndim) for x in others)
-    return indices if kept and shared else None
+    others = [] if isinstance(node.op, SpecifyShape) else value_inputs(node)
+    shared = (x in dependent or _is_shared(x, pixel_ndim) for x in others)
+    return indices if kept and all(shared) else None
 
 
 def _is_shared(expression: Variable, pixel_ndim: int) -> bool:

@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from custom_steps import ApproximationWarning, GibbsSweep
 from custom_steps.factors.structure import Structure
+from custom_steps.graph.initial_point import initial_point
 from pymc_hb.errors import InputError
 from pymc_hb.inference.roles import Roles, find_roles
 from pymc_hb.inference.summaries import ChainSummary
@@ -112,7 +113,10 @@ def run_chains(
         if context.problem is not None:
             # A preset's approximations are documented, and are listed in its result.
             warnings.simplefilter("ignore", ApproximationWarning)
-        step = GibbsSweep(model=model, threads=threads)
+        point = initial_point(model, starts[0] if starts else context.start)
+        step = GibbsSweep(model=model, initial_point=point, threads=threads)
+    state = step.structure.initial_state()
+    default_start = {name: state[name] for name in step.structure.view.free}
     roles = find_roles(step.structure, context.labels is not None)
     summaries = [
         ChainSummary(step.structure, roles, schedule.draws, schedule.keep_every, threads)
@@ -137,7 +141,7 @@ def run_chains(
                 cores=processes,
                 random_seed=schedule.seed,
                 step=[step, *options.pop("step", [])],
-                initvals=starts or context.start or None,
+                initvals=starts or default_start,
                 trace=_empty_trace(model),
                 callback=keep,
                 progressbar=schedule.progress,
