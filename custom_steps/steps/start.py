@@ -72,6 +72,9 @@ def _start_parent(state: State, parent: LabelUpdate, child: LabelUpdate) -> None
     belief = softmax(total_logits(terms, parent.lattice.sites, parent.n_labels).T, 1)
     usual = np.median(belief, 0)
     is_labelled = abs(belief - usual).max(1) > 1e-4
+    # If others hold the usual belief about another class, it is a label that most pixels have.
+    if (abs(np.sort(belief[is_labelled]) - np.sort(usual)).max(1) < 1e-4).any():
+        is_labelled[:] = True
     clusters, votes = state.labels(child.name), np.zeros((child.n_labels, parent.n_labels))
     np.add.at(votes, clusters[is_labelled], belief[is_labelled])
     state.set_labels(parent.name, (votes + 1e-3 * usual).argmax(1)[clusters].astype(np.int32))
