@@ -10,24 +10,25 @@ CREDIT = (
     " doi:10.4231/R7RX991C, CC BY 3.0"
 )
 
-CLASS_NAMES = (
-    "Alfalfa",
-    "Corn, no till",
-    "Corn, min till",
-    "Corn",
-    "Grass, pasture",
-    "Grass, trees",
-    "Grass, mowed pasture",
-    "Hay, windrowed",
-    "Oats",
-    "Soybean, no till",
-    "Soybean, min till",
-    "Soybean, clean",
-    "Wheat",
-    "Woods",
-    "Buildings, grass, trees, drives",
-    "Stone, steel towers",
-)
+# Corn in warm colours, soybean in blues, grass and trees in greens.
+_CLASSES = {
+    "Alfalfa": "#7b4fa3",
+    "Corn, no till": "#e8a013",
+    "Corn, min till": "#f7dc5c",
+    "Corn": "#c85a1b",
+    "Grass, pasture": "#8cc751",
+    "Grass, trees": "#3f9b6b",
+    "Grass, mowed pasture": "#d3eb9b",
+    "Hay, windrowed": "#b08a5a",
+    "Oats": "#e56fb4",
+    "Soybean, no till": "#2f6fb7",
+    "Soybean, min till": "#8fc1e8",
+    "Soybean, clean": "#26b5c0",
+    "Wheat": "#f4b6a6",
+    "Woods": "#1c5a32",
+    "Buildings, grass, trees, drives": "#8f6f86",
+    "Stone, steel towers": "#d62728",
+}
 
 
 def indian_pines() -> tuple[xr.DataArray, xr.DataArray]:
@@ -65,7 +66,10 @@ def indian_pines() -> tuple[xr.DataArray, xr.DataArray]:
         {"zero_is_class": False},
         ("y", "x"),
         "labels",
-        {"class_names": dict(enumerate(CLASS_NAMES, 1)), "class_colors": {}},
+        {
+            "class_names": dict(enumerate(_CLASSES, 1)),
+            "class_colors": dict(enumerate(_CLASSES.values(), 1)),
+        },
     )
     return image, truth
 

@@ -19,7 +19,7 @@ from pymc_hb.results.tables import INTERVAL, class_areas, hectares_per_pixel
 if TYPE_CHECKING:
     from pymc_hb.results.result import Result
 
-MAX_ISSUES = 20
+MAX_ISSUES = 15
 
 _EVALUATION = re.compile(r"(<!-- evaluation -->).*?(<!-- /evaluation -->)", re.DOTALL)
 
@@ -56,7 +56,7 @@ def _python_call(result: "Result") -> str:
 
 def write_report(result: "Result", path: Path, command: str | None = None) -> None:
     pictures = {
-        name: base64.b64encode(_png(result, name, 110)).decode()
+        name: base64.b64encode(_png(result, name, 120)).decode()
         for name in plots.PLOTS
         if name != "overview" and plots.can_draw(result, name)
     }

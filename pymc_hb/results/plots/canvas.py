@@ -31,7 +31,7 @@ def thinned(values: xr.DataArray, side: int = MAX_SIDE) -> xr.DataArray:
     return values[::step, ::step]
 
 
-def panel_size(result: "Result", side: float = 4.6, margin: float = 0) -> tuple[float, float]:
+def panel_size(result: "Result", side: float = 4.1, margin: float = 0) -> tuple[float, float]:
     """Inches for a map with its title, and `margin` beside it."""
     ratio = float(np.clip(result.maps.sizes["y"] / result.maps.sizes["x"], 0.7, 1.4))
     return side / max(ratio, 1) + margin, side * min(ratio, 1) + 0.35
@@ -87,13 +87,14 @@ def add_legend(owner: Any, names: Sequence[Any], colors: Sequence[Any], **placin
         "borderaxespad": 0,
         "ncols": math.ceil(len(texts) / LEGEND_ROWS),
     }
-    owner.legend(
-        handles, texts, frameon=False, fontsize=9, handlelength=1, labelspacing=0.35, **placing
-    )
+    style = {"frameon": False, "fontsize": 9, "handlelength": 1, "labelspacing": 0.35}
+    owner.legend(handles, texts, columnspacing=1.2, **style, **placing)
 
 
-def add_colorbar(ax: Axes, shown: Any, label: str = "", **style: Any) -> None:
-    bar = ax.figure.colorbar(shown, cax=ax.inset_axes((1.03, 0, 0.035, 1)), **style)
+def add_colorbar(ax: Axes, shown: Any, label: str, below: bool = False, **style: Any) -> None:
+    place = ax.inset_axes((0, -0.055, 1, 0.03) if below else (1.03, 0, 0.035, 1))
+    orientation = "horizontal" if below else "vertical"
+    bar = ax.figure.colorbar(shown, cax=place, orientation=orientation, **style)
     bar.set_label(label, fontsize=9)
     bar.ax.tick_params(labelsize=8)
     bar.ax.spines[:].set_visible(False)

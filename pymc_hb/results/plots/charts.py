@@ -48,7 +48,11 @@ def simplex(result: "Result", ax: Axes) -> None:
     pixels = rng.permutation(np.flatnonzero(np.isfinite(weights).all(1)))
     angles = 2 * np.pi * np.arange(count) / count + (np.pi / 2 if count == 2 else 0)
     corners = np.column_stack([np.sin(angles), np.cos(angles)])
-    points = weights[pixels] @ corners
+    weights = weights[pixels]
+    if count > 3:
+        # Seen from one side, large weights of either sign would scatter pixels over every corner.
+        weights = weights.clip(1e-9) / weights.clip(1e-9).sum(1, keepdims=True)
+    points = weights @ corners
     if count == 2:
         points[:, 1] = rng.uniform(-0.15, 0.15, len(points))
     ax.fill(*corners.T, facecolor="none", edgecolor="0.6", linewidth=0.8)

@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 LABEL_SIDE = 350
 """Labels are drawn on a grid no finer than this, so that single points can be seen."""
 
+MAX_DOTS = 3000
+"""Up to this many point labels are drawn as dots."""
+
 
 def class_legend(result: "Result", owner: object, **placing: object) -> None:
     names, colors = result.class_names.values(), class_colors(result).values()
@@ -54,6 +57,11 @@ def labels(result: "Result", ax: Axes, legend: bool = True) -> None:
     coarse[rows // step, columns // step] = values[rows, columns]
     backdrop(result, ax, "")
     show_map(ax, given, painted(coarse, class_colors(result)), "Training labels, as given")
+    patches = result.maps["label_patches"].values[rows, columns]
+    small = np.bincount(patches)[patches] <= 2
+    if small.mean() > 0.5 and small.sum() <= MAX_DOTS:
+        colors = painted(values[rows, columns][small], class_colors(result))
+        ax.scatter(columns[small], rows[small], 9, colors, edgecolors="0.25", linewidths=0.25)
     if legend:
         class_legend(result, ax)
 
@@ -72,20 +80,20 @@ def clusters(result: "Result", ax: Axes, legend: bool = True) -> None:
         add_legend(ax, list(colors), list(colors.values()))
 
 
-def uncertainty(result: "Result", ax: Axes) -> None:
+def uncertainty(result: "Result", ax: Axes, bar_below: bool = False) -> None:
     probabilities = result.maps["class_probabilities"]
     doubt = 1 - thinned(probabilities).max("class_id", skipna=False).values
     shown = show_map(ax, probabilities, doubt, "Uncertainty", cmap="magma", vmin=0, vmax=1)
-    add_colorbar(ax, shown, "Probability of another class")
+    add_colorbar(ax, shown, "Probability of another class", bar_below)
 
 
-def residual(result: "Result", ax: Axes) -> None:
+def residual(result: "Result", ax: Axes, bar_below: bool = False) -> None:
     errors = thinned(result.maps["residual"]).values
     top = np.nanpercentile(errors, 99) if np.isfinite(errors).any() else 1
     shown = show_map(
         ax, result.maps["residual"], errors, "Residual", cmap="cividis", vmin=0, vmax=top
     )
-    add_colorbar(ax, shown, "RMS error, in the image's unit", extend="max")
+    add_colorbar(ax, shown, "RMS error, in the image's unit", bar_below, extend="max")
 
 
 def composite(result: "Result", ax: Axes) -> None:
@@ -98,7 +106,7 @@ def composite(result: "Result", ax: Axes) -> None:
     add_legend(ax, endmember_names(chosen), ["#ff0000", "#00ff00", "#0000ff"][:count])
 
 
-def label_issues(result: "Result", ax: Axes) -> None:
+def label_issues(result: "Result", ax: Axes, bar_below: bool = False) -> None:
     issues = result.label_issues
     assert issues is not None
     backdrop(result, ax, f"Labels to check ({len(issues):,})")
@@ -106,7 +114,9 @@ def label_issues(result: "Result", ax: Axes) -> None:
     marks = ax.scatter(
         worst_on_top["column"],
         worst_on_top["row"],
-        s=(16 * np.sqrt(worst_on_top["pixels"].to_numpy(float))).clip(max=160),
+        s=((16 if len(issues) > 50 else 40) * np.sqrt(worst_on_top["pixels"].to_numpy(float))).clip(
+            max=160
+        ),
         c=worst_on_top["probability"].to_numpy(float),
         cmap="YlOrRd",
         vmin=SUSPECT,
@@ -114,4 +124,4 @@ def label_issues(result: "Result", ax: Axes) -> None:
         edgecolors="0.2",
         linewidths=0.4,
     )
-    add_colorbar(ax, marks, "Probability of being wrong")
+    add_colorbar(ax, marks, "Probability of being wrong", bar_below)

@@ -46,19 +46,21 @@ def overview(result: "Result", figure: Figure) -> None:
         ("labels", partial(maps.labels, legend=False)),
         ("classes", partial(maps.classes, legend=False)),
         ("clusters", partial(maps.clusters, legend=False)),
-        ("class_probabilities", maps.uncertainty),
-        ("label_error", maps.label_issues),
+        ("class_probabilities", partial(maps.uncertainty, bar_below=True)),
+        ("label_error", partial(maps.label_issues, bar_below=True)),
         ("abundances", maps.composite),
-        ("residual", maps.residual),
+        ("residual", partial(maps.residual, bar_below=True)),
     ]
     plots = [plot for needs, plot in wanted if needs in result.maps][:6]
     columns = 2 if len(plots) == 4 else min(len(plots), 3)
-    entries, per_row = min(len(result.class_names), MAX_LEGEND), columns + 1
-    extra = (1.6, 0.2 + 0.2 * math.ceil(entries / per_row))
+    entries, per_row = min(len(result.class_names), MAX_LEGEND), 2 * columns
+    extra = (0.3 if entries else 1.5, 1 + 0.2 * math.ceil(entries / per_row))
     axes = _panels(figure, len(plots), columns, panel_size(result, 3.6), extra)
     for plot, ax in zip(plots, axes, strict=True):
         plot(result, ax)
     if "classes" in result.maps:
-        maps.class_legend(result, figure, loc="outside lower center", ncols=per_row)
+        maps.class_legend(
+            result, figure, loc="outside lower center", ncols=per_row, title="Classes"
+        )
     if result.partial:
         figure.suptitle("Partial run: it was interrupted before its last draw")
