@@ -1,6 +1,7 @@
 """Potts label fields for PyMC, with the Gibbs steps that `pm.sample` then assigns by itself."""
 
 from custom_steps.distributions import InverseWishart, LogUniform
+from custom_steps.noisy_labels import NoisyLabels
 from custom_steps.potts import ApproximationWarning, Potts
 from custom_steps.steps.assignment import explain_steps
 from custom_steps.steps.sweep import GibbsSweep
@@ -11,6 +12,7 @@ __all__ = [
     "GibbsSweep",
     "InverseWishart",
     "LogUniform",
+    "NoisyLabels",
     "Potts",
     "explain_steps",
     "label_probabilities",

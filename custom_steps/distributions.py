@@ -11,6 +11,8 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from custom_steps.kernels.linalg import invert_lower
+
 
 class LogUniformRV(RandomVariable):
     name = "log_uniform"
@@ -48,7 +50,8 @@ def draw_inverse_wishart(rng: np.random.Generator, nu: Any, scale: np.ndarray) -
     bartlett = np.tril(rng.standard_normal(scale.shape), -1)
     degrees = np.broadcast_to(np.asarray(nu)[..., None] - np.arange(size), scale.shape[:-1])
     bartlett[..., range(size), range(size)] = np.sqrt(rng.chisquare(degrees))
-    root = np.linalg.solve(bartlett, np.linalg.cholesky(scale).mT)
+    inverse = invert_lower(bartlett.reshape(-1, size, size)).reshape(scale.shape)
+    root = inverse @ np.linalg.cholesky(scale).mT
     return root.mT @ root
 
 

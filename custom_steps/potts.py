@@ -1,6 +1,7 @@
 """The Potts distribution over a grid of labels."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakSet
@@ -37,6 +38,7 @@ class SamplingOptions:
     approximate: bool = False
     sum_out: bool = False
     tempering: float = 1.0
+    cut: tuple[str, ...] = ()
 
 
 def unary_rows(lattice: Lattice, unary: np.ndarray) -> np.ndarray:
@@ -109,8 +111,10 @@ class Potts(Discrete):
     sum_out : bool
         For a field with `beta` 0 and ``unary=table[parent]``: draw the parent with this field
         summed out, then this field. The sampler stays exact and mixes faster.
-    tempering : float in (0, 1]
-        The power of the likelihood in this field's update. Below 1 the sampler is not exact.
+    tempering : float > 0
+        The power of the data's likelihood in this field's update. Only 1 is exact.
+    cut : names of variables
+        Children that follow the labels but are left out of their update. This is not exact.
 
     Examples
     --------
@@ -144,6 +148,7 @@ class Potts(Discrete):
         approximate: bool = False,
         sum_out: bool = False,
         tempering: float = 1.0,
+        cut: Sequence[str] = (),
         shape: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
@@ -156,8 +161,8 @@ class Potts(Discrete):
             )
         if kwargs.get("size") is not None:
             raise ValueError("A Potts variable is a single field: give its shape, not a size.")
-        if not 0 < tempering <= 1:
-            raise ValueError(f"tempering must be in (0, 1], got {tempering}.")
+        if not 0 < tempering < np.inf:
+            raise ValueError(f"tempering must be positive, got {tempering}.")
         if (tune_beta or 0) < 0 or not (_is_random(beta) or NumpyFunction(beta)() >= 0):
             raise ValueError("The granularity beta must not be negative.")
         lattice = Lattice(_grid_shape(shape, mask, unary), neighbours, mask, edge_weights)
@@ -167,7 +172,7 @@ class Potts(Discrete):
                 raise ValueError(f"unary {unary.type.shape} does not fit a grid {lattice.shape}.")
         op = PottsRV(
             lattice=lattice,
-            options=SamplingOptions(tune_beta, approximate, sum_out, tempering),
+            options=SamplingOptions(tune_beta, approximate, sum_out, tempering, tuple(cut)),
             normaliser=_normaliser(lattice, unary, beta, approximate),
         )
         return super().dist([unary, beta], op=op, **kwargs)

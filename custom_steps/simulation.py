@@ -44,9 +44,17 @@ def total_logits(terms: Sequence[Term], pixels: np.ndarray, n_labels: int) -> np
     return logits
 
 
-def draw_labels(logits: np.ndarray, pixels: np.ndarray, key: np.uint64, out: np.ndarray) -> None:
+def draw_labels(
+    logits: np.ndarray,
+    pixels: np.ndarray,
+    key: np.uint64,
+    out: np.ndarray,
+    probabilities: np.ndarray | None = None,
+) -> None:
     """Draw `out[pixels]` from `logits` (K, n), which are overwritten."""
     kernels.exponentiate(logits)
+    if probabilities is not None:
+        kernels.store_probabilities(logits, pixels, probabilities)
     kernels.draw(logits, pixels, key, out)
 
 

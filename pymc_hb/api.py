@@ -23,7 +23,9 @@ def build_model(
     **settings: Any,
 ) -> pm.Model:
     """Declare the three-stage model for an image."""
-    return declare_model(prepare(image, labels, endmembers, Settings.checked(**settings), priors))
+    return declare_model(
+        prepare(image, labels, endmembers, Settings.checked(**settings), priors, available_cores())
+    )
 
 
 def sample(

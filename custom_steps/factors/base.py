@@ -1,6 +1,7 @@
 """What every factor offers, and the factor that takes its terms from PyMC's own `logp`."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -16,11 +17,22 @@ from custom_steps.graph.view import ModelView, State
 from custom_steps.simulation import Term, as_logits, rows_term
 
 
+class Teachers(NamedTuple):
+    """The sites that a field's parameters learn from, with their own and their parent's labels."""
+
+    sites: np.ndarray
+    labels: np.ndarray
+    parent_labels: np.ndarray
+
+
 class Factor:
     """The density of one variable given its parents, or one potential."""
 
     is_cheap = True
     """Whether `log_terms` avoids a pass over the pixels once their sums are known."""
+
+    is_tempered = True
+    """Whether a field's `tempering` applies to this evidence."""
 
     def __init__(self, view: ModelView, variable: Variable) -> None:
         self.view, self.variable, self.name = view, variable, variable.name

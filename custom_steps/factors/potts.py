@@ -79,6 +79,9 @@ class PottsFactor(Factor):
         """Sites for each entry of `log_table`."""
 
         def count() -> np.ndarray:
+            if teachers := state.auxiliary.get(f"teachers of {self.name}"):
+                shape = self.log_table(state).shape
+                return kernels.count_pairs(teachers.parent_labels, teachers.labels, *shape)
             labels = state.labels(self.name)
             if self.parent is None:
                 return np.bincount(labels, minlength=self.n_labels)[None]
@@ -86,7 +89,16 @@ class PottsFactor(Factor):
                 state.labels(self.parent), labels, *self.log_table(state).shape
             )
 
-        return state.derived((self, "counts"), [self.name, self.parent or self.name], count)
+        uses = [self.name, self.parent or self.name, f"teachers of {self.name}"]
+        return state.derived((self, "counts"), uses, count)
+
+    def is_unstarted(self, state: State) -> bool:
+        """Whether the labels say nothing yet: they are all equal, or are the support point."""
+        labels = state.labels(self.name)
+        if self.parent is None:
+            return bool(np.ptp(labels) == 0)
+        best = self.log_table(state).argmax(1)[state.labels(self.parent)]
+        return bool(np.ptp(labels) == 0 or (labels == best).all())
 
     def evidence(self, state: State, field: str, n_labels: int) -> Term:
         if field != self.parent:
@@ -114,7 +126,7 @@ class PottsFactor(Factor):
         return float(self.log_table(state)[counts > 0] @ counts[counts > 0])
 
     def log_terms(self, state: State) -> np.ndarray:
-        depends_on = self.unary_parents | {self.name}
+        depends_on = self.unary_parents | {self.name, f"teachers of {self.name}"}
         total = state.derived((self, "unary"), depends_on, lambda: self._unary_total(state))
         beta = float(self._beta(state))
         if beta != 0:

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
-from pytensor.tensor.random.op import RandomVariable
 
 from custom_steps.factors.base import Factor, GenericFactor
-from custom_steps.factors.clusters import recognise_clusters
+from custom_steps.factors.recognition import family_of, recognise_clusters
 from custom_steps.factors.mixing import recognise_mixing
+from custom_steps.factors.noisy_labels import recognise_noisy_labels
 from custom_steps.factors.potts import PottsFactor
 from custom_steps.graph.initial_point import initial_point
 from custom_steps.graph.numpy_function import walk
@@ -42,10 +42,11 @@ class Structure:
         if name in view.free and self._has_pixel_rows(name, parents):
             self.per_pixel.add(name)
         factor: Factor | None = None
-        if is_distribution and isinstance(variable.owner.op, RandomVariable):
+        if is_distribution and family_of(variable):
             latents = self.per_pixel - view.lattices.keys()
             factor = recognise_clusters(view, variable, n_labels)
             factor = factor or recognise_mixing(view, variable, latents)
+            factor = factor or recognise_noisy_labels(view, variable)
         is_cheap = self.per_pixel.isdisjoint({name, *parents})
         return factor or GenericFactor(view, variable, is_cheap)
 
@@ -65,4 +66,5 @@ class Structure:
 
     def log_density(self, state: State) -> float:
         """The model's log-density on the natural scale, without Jacobians."""
+        state = state.without_auxiliaries()
         return float(sum(factor.log_terms(state).sum() for factor in self.factors.values()))

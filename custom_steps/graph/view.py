@@ -97,6 +97,10 @@ class State:
     ) -> None:
         self.view, self.point = view, dict(point)
         self.tuning, self.threads = tuning, threads
+        self.auxiliary: dict[str, Any] = {}
+        """What a sweep draws for its own use, and does not store."""
+        self.conditionals: dict[str, np.ndarray | None] = {}
+        """For each field named here, its update leaves the probabilities (P, K) it drew from."""
         self._natural: dict[str, np.ndarray] = {}
         self._derived: dict[Hashable, tuple[frozenset[str], Any]] = {}
 
@@ -123,6 +127,19 @@ class State:
         key = self.view.value_names[name]
         self.point[key] = np.asarray(value, self.view.point[key].dtype)
         self._natural.pop(name, None)
+        self._forget(name)
+
+    def set_auxiliary(self, name: str, value: Any) -> None:
+        self.auxiliary[name] = value
+        self._forget(name)
+
+    def without_auxiliaries(self) -> "State":
+        """This state, after dropping them and all that was derived from them."""
+        while self.auxiliary:
+            self._forget(self.auxiliary.popitem()[0])
+        return self
+
+    def _forget(self, name: str) -> None:
         self._derived = {k: entry for k, entry in self._derived.items() if name not in entry[0]}
 
     def derived(self, key: Hashable, depends_on: Iterable[str], compute: Callable[[], T]) -> T:

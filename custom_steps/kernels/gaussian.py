@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from custom_steps.kernels.vector_math import f32, inline, kernel
+from custom_steps.kernels.vector_math import f32, inline, kernel, log_positive
 
 BLOCK = 256
 """Pixels a block. A block of every coordinate fits the L1 cache."""
@@ -92,6 +92,47 @@ def add_full_log_density(
 
 
 @kernel
+def add_student_log_density(
+    logits: np.ndarray, exponents: np.ndarray, constant: np.ndarray, nu: float, size: int
+) -> None:
+    """Add constant[k] - (nu + size)/2 × log(1 + d²/nu), given `exponents` (K, n) of -d²/2."""
+    power, slope = f32((nu + size) / 2), f32(-2 / nu)
+    for k in range(logits.shape[0]):
+        out, row, base = logits[k], exponents[k], constant[k]
+        for i in range(len(out)):
+            out[i] += base - power * log_positive(f32(1) + slope * row[i])
+
+
+@kernel
+def own_distances(
+    x: np.ndarray, ordered: np.ndarray, starts: np.ndarray, means: np.ndarray, whitening: np.ndarray
+) -> np.ndarray:
+    """‖whitening[k] (x - means[k])‖² for each row of x (P, D) and its own label k.
+
+    `whitening` (K or 1, D, D) is lower triangular. See `sort_by_label` for `ordered` and `starts`.
+    """
+    distances, block = np.empty(len(x)), np.empty((x.shape[1], BLOCK + 8))
+    whitened, total, ones = np.empty(BLOCK), np.empty(BLOCK), np.ones(x.shape[1])
+    for k in range(len(means)):
+        matrix = whitening[k % len(whitening)]
+        for start in range(starts[k], starts[k + 1], BLOCK):
+            pixels = ordered[start : min(start + BLOCK, starts[k + 1])]
+            _gather(block, x, pixels, means[k], ones)
+            total[:] = 0.0
+            for r in range(x.shape[1]):
+                whitened[:] = 0.0
+                for c in range(r + 1):
+                    row, weight = block[c], matrix[r, c]
+                    for i in range(len(pixels)):
+                        whitened[i] += weight * row[i]
+                for i in range(len(pixels)):
+                    total[i] += whitened[i] * whitened[i]
+            for i in range(len(pixels)):
+                distances[pixels[i]] = total[i]
+    return distances
+
+
+@kernel
 def diagonal_sums(x: np.ndarray, labels: np.ndarray, n_labels: int) -> tuple:
     """By label: counts (K,), sums (K, D) and sums of squares (K, D) of x (P, D)."""
     counts = np.zeros(n_labels)
@@ -106,23 +147,25 @@ def diagonal_sums(x: np.ndarray, labels: np.ndarray, n_labels: int) -> tuple:
 
 
 @kernel
-def full_sums(x: np.ndarray, ordered: np.ndarray, starts: np.ndarray) -> tuple:
+def full_sums(x: np.ndarray, weights: np.ndarray, ordered: np.ndarray, starts: np.ndarray) -> tuple:
     """By label: counts (K,), sums (K, D) and sums of outer products (K, D, D) of x (P, D).
 
-    `ordered` and `starts` come from `sort_by_label`.
+    Each row counts by its weight. `ordered` and `starts` come from `sort_by_label`.
     """
     n_labels, size = len(starts) - 1, x.shape[1]
     counts = np.zeros(n_labels)
     sums, products = np.zeros((n_labels, size)), np.zeros((n_labels, size, size))
     block = np.empty((size, BLOCK + 8))
     for k in range(n_labels):
-        counts[k] = starts[k + 1] - starts[k]
         for start in range(starts[k], starts[k + 1], BLOCK):
             n = min(BLOCK, starts[k + 1] - start)
             for i in range(n):
+                pixel = np.uint32(ordered[start + i])
+                root = np.sqrt(weights[pixel])
+                counts[k] += weights[pixel]
                 for r in range(size):
-                    block[r, i] = x[np.uint32(ordered[start + i]), r]
-                    sums[k, r] += block[r, i]
+                    block[r, i] = root * x[pixel, r]
+                    sums[k, r] += root * block[r, i]
             for r in range(size):
                 for c in range(r + 1):
                     u, v, total = block[r], block[c], 0.0

@@ -63,6 +63,21 @@ def add_table(logits: np.ndarray, pixels: np.ndarray, other: np.ndarray, table: 
 
 
 @kernel
+def add_to_given(
+    logits: np.ndarray, pixels: np.ndarray, given: np.ndarray, gain: np.ndarray
+) -> None:
+    """Favour each pixel's `given` (P,) label by its `gain` (P,).
+
+    The others are lowered instead, so that a certain label does not swamp float32.
+    """
+    for i in range(len(pixels)):
+        if gain[pixels[i]] != 0:
+            for k in range(logits.shape[0]):
+                if k != given[pixels[i]]:
+                    logits[k, i] -= gain[pixels[i]]
+
+
+@kernel
 def add_neighbours(
     logits: np.ndarray,
     pixels: np.ndarray,
@@ -134,6 +149,18 @@ def add_log(logits: np.ndarray, weights: np.ndarray, power: float) -> None:
         out, row = logits[k], weights[k]
         for i in range(len(out)):
             out[i] += f32(power) * log_positive(max(row[i], f32(-1 / IMPOSSIBLE)))
+
+
+@kernel
+def store_probabilities(weights: np.ndarray, pixels: np.ndarray, out: np.ndarray) -> None:
+    """Write each column of `weights` (K, n), normalised, to its row of `out` (P, K)."""
+    for i in range(len(pixels)):
+        row, total = out[np.uint32(pixels[i])], f32(0)
+        for k in range(len(row)):
+            row[k] = weights[k, i]
+            total += row[k]
+        for k in range(len(row)):
+            row[k] /= total
 
 
 @kernel

@@ -46,14 +46,17 @@ def _bits_from_float(_context: Any, value: Any) -> Any:
 
 @inline
 def exp_negative(x: Any) -> Any:
-    """exp(x) for a float32 x <= 0, to a relative 1e-5. Exactly 0 below -80."""
-    scaled = max(x, f32(-80)) * f32(1.4426950408889634)
+    """exp(x) for a float32 x <= 0, to a relative 1e-5. Exactly 0 below -41.
+
+    No draw can resolve less, and products of two such values never become slow subnormals.
+    """
+    scaled = max(x, f32(-41)) * f32(1.4426950408889634)
     whole = np.floor(scaled + f32(0.5))
     t = (scaled - whole) * f32(0.6931471805599453)
     tail = f32(1 / 6) + t * (f32(1 / 24) + t * (f32(1 / 120) + t * f32(1 / 720)))
     series = f32(1) + t * (f32(1) + t * (f32(0.5) + t * tail))
     power = _float_from_bits(np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)))
-    return series * power if x > f32(-80) else f32(0)
+    return series * power if x > f32(-41) else f32(0)
 
 
 @inline

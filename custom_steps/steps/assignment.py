@@ -1,12 +1,15 @@
 """Which update each variable gets, and why."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import pandas as pd
 import pymc as pm
 
 from custom_steps.factors.base import GenericFactor
 from custom_steps.factors.structure import Structure
+from custom_steps.factors.noisy_labels import NoisyLabelsFactor
+from custom_steps.steps.auxiliary import auxiliary_updates
+from custom_steps.steps.confidence import ConfidenceUpdate
 from custom_steps.steps.counts import PoissonFactorUpdate
 from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
 from custom_steps.steps.latent import LatentUpdate
@@ -27,6 +30,7 @@ UPDATES: tuple[type[Update], ...] = (
     VarianceUpdate,
     CovarianceUpdate,
     ProportionsUpdate,
+    ConfidenceUpdate,
     SliceUpdate,
 )
 """A variable gets the first that matches. A sweep runs them in this order, so that the sums
@@ -64,6 +68,14 @@ def assign_updates(structure: Structure, names: Collection[str] | None = None) -
     return updates
 
 
+def sweep_order(structure: Structure, updates: Mapping[str, Update]) -> list[Update]:
+    """Each update once: the pixels, the auxiliary draws that parameters need, the parameters."""
+    distinct = dict.fromkeys(updates.values())
+    pixels = [update for update in distinct if update.name in structure.per_pixel]
+    parameters = [update for update in distinct if update not in pixels]
+    return pixels + (auxiliary_updates(structure) if parameters else []) + parameters
+
+
 def approximations(structure: Structure) -> list[str]:
     """Each way in which the kept draws depart from the model's posterior."""
     found = []
@@ -75,6 +87,14 @@ def approximations(structure: Structure) -> list[str]:
             )
         if field.options.tempering != 1:
             found.append(f"the evidence for {name!r} is tempered by {field.options.tempering:.3g}")
+        if field.options.cut:
+            found.append(f"{name!r} takes no evidence from {', '.join(field.options.cut)}")
+    for name, labels in structure.factors.items():
+        if isinstance(labels, NoisyLabelsFactor):
+            if (labels.weights != 1).any():
+                found.append(f"{name!r} are weighted")
+            if labels.options.teachers != "all":
+                found.append("the clusters are learnt from labelled pixels only")
     return found
 
 

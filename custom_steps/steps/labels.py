@@ -39,6 +39,7 @@ class LabelUpdate(Update):
         super().__init__(structure, name)
         self.field = structure.fields[name]
         self.n_labels, self.lattice = self.field.n_labels, self.field.lattice
+        self.children = [c for c in self.children if c.name not in self.field.options.cut]
         for child in self.children:
             if isinstance(child, GenericFactor):
                 child.sites(name, self.n_labels)
@@ -55,11 +56,20 @@ class LabelUpdate(Update):
         return cls(structure, name) if name in structure.fields else None
 
     def evidence(self, state: State, without: str | None = None) -> list[Term]:
+        power = self.field.options.tempering
         return [
-            scaled(child.evidence(state, self.name, self.n_labels), self.field.options.tempering)
+            scaled(
+                child.evidence(state, self.name, self.n_labels), power if child.is_tempered else 1
+            )
             for child in self.children
             if child.name != without
         ]
+
+    def conditionals(self, state: State) -> np.ndarray | None:
+        """Room for the probabilities that the sites are drawn from, if the state asks for them."""
+        if self.name in state.conditionals:
+            state.conditionals[self.name] = np.empty((self.lattice.size, self.n_labels), np.float32)
+        return state.conditionals.get(self.name)
 
     def prior(self, state: State, labels: np.ndarray) -> list[Term]:
         beta = self.field.beta(state)
@@ -74,6 +84,7 @@ class LabelUpdate(Update):
     def __call__(self, state: State, rng: np.random.Generator) -> None:
         labels, key = state.labels(self.name).copy(), new_key(rng)
         terms = self.prior(state, labels) + self.evidence(state)
+        kept = self.conditionals(state)
         other = self._sort_by and (
             state.labels(self._sort_by),
             self.structure.fields[self._sort_by].n_labels,
@@ -82,7 +93,7 @@ class LabelUpdate(Update):
         def update(pixels: np.ndarray) -> None:
             if other:
                 pixels, _ = kernels.sort_by_label(pixels, *other)
-            draw_labels(total_logits(terms, pixels, self.n_labels), pixels, key, labels)
+            draw_labels(total_logits(terms, pixels, self.n_labels), pixels, key, labels, kept)
 
         for_each_colour(self.lattice, self.field.beta(state) != 0, update, state.threads)
         state.set_labels(self.name, labels)
@@ -110,8 +121,9 @@ class JointLabelUpdate(Update):
         upper, lower = state.labels(parent.name).copy(), state.labels(child.name).copy()
         upper_terms = parent.prior(state, upper) + parent.evidence(state, without=child.name)
         lower_terms, log_table = child.evidence(state), child.field.log_table(state)
-        table = np.maximum(np.exp(log_table), 1e-30).astype(np.float32)
+        table = np.maximum(np.exp(log_table), 1e-18).astype(np.float32)
         given_parent, keys = table_term(log_table, upper), (new_key(rng), new_key(rng))
+        kept = parent.conditionals(state)
 
         def update(pixels: np.ndarray) -> None:
             lower_logits = total_logits(lower_terms, pixels, child.n_labels)
@@ -119,7 +131,7 @@ class JointLabelUpdate(Update):
             kernels.exponentiate(weights)
             logits = total_logits(upper_terms, pixels, parent.n_labels)
             kernels.add_log(logits, table @ weights, parent.field.options.tempering)
-            draw_labels(logits, pixels, keys[0], upper)
+            draw_labels(logits, pixels, keys[0], upper, kept)
             given_parent(lower_logits, pixels)
             draw_labels(lower_logits, pixels, keys[1], lower)
 

@@ -11,6 +11,7 @@ from custom_steps.graph.view import State
 from custom_steps.kernels import latent as kernels
 from custom_steps.kernels.chunks import map_chunks
 from custom_steps.kernels.labels import sort_by_label
+from custom_steps.kernels.linalg import invert_lower
 from custom_steps.kernels.vector_math import new_key
 from custom_steps.steps.update import Update
 
@@ -26,7 +27,7 @@ class LatentUpdate(Update):
     ) -> None:
         super().__init__(structure, name)
         self.clusters, self.mixing = clusters, mixing
-        self.is_positive = isinstance(clusters, DiagonalClusters) and clusters.is_positive
+        self.is_positive = clusters.is_positive
         self.method = "non-negative Gaussian slice" if self.is_positive else "Gaussian Gibbs"
         self.reason = f"Gaussian given {clusters.field}, and mixed linearly into {mixing.name}"
 
@@ -49,7 +50,7 @@ class LatentUpdate(Update):
         (observed, mixing, _), variance = self.mixing.projection(state)
         prior_precision = clusters.precisions(state)
         precision = mixing @ mixing.T / variance + prior_precision
-        root = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(precision)).mT)
+        root = np.ascontiguousarray(invert_lower(np.linalg.cholesky(precision)).mT)
         covariance = root @ root.mT
         gain = covariance @ mixing / variance
         offset = np.matvec(covariance, np.matvec(prior_precision, clusters.means(state)))
@@ -59,7 +60,7 @@ class LatentUpdate(Update):
             noise = (directions, directions @ precision, new_key(rng))
         else:
             kernel, latent = kernels.draw_gaussian, np.empty((len(observed), len(mixing)))
-            noise = (np.triu(root), new_key(rng))  # type: ignore[assignment]
+            noise = (root, new_key(rng))  # type: ignore[assignment]
         labels, unmixing = state.labels(clusters.field), np.ascontiguousarray(-mixing.T)
 
         def update(chunk: slice) -> tuple:
@@ -86,6 +87,6 @@ def _directions(precision: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     between materials. They involve 1, 2, ... R coordinates, in an order drawn anew each sweep.
     """
     order = rng.permutation(precision.shape[-1])
-    conjugate = np.tril(np.linalg.inv(np.linalg.cholesky(precision[:, order][:, :, order])))
+    conjugate = invert_lower(np.linalg.cholesky(precision[:, order][:, :, order]))
     axes = np.eye(len(order)) / np.sqrt(np.diagonal(precision, axis1=1, axis2=2))[:, None]
     return np.ascontiguousarray(np.concatenate([conjugate[:, :, np.argsort(order)], axes], 1))

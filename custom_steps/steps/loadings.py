@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from custom_steps.factors.clusters import is_truncated_at_zero
+from custom_steps.factors.recognition import is_truncated_at_zero
 from custom_steps.factors.mixing import LinearMixing
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
@@ -31,7 +31,7 @@ class LoadingsUpdate(Update):
     @classmethod
     def match(cls, structure: Structure, name: str) -> Self | None:
         family, view = prior_family(structure, name), structure.view
-        if family != "normal" and not (family and is_truncated_at_zero(view, view.free[name])):
+        if family != "normal" and not is_truncated_at_zero(view, view.free[name]):
             return None
         match structure.children(name):
             case [LinearMixing() as mixing] if name not in mixing.spread.parents:

@@ -30,7 +30,7 @@ def _clusters_with_mean(structure: Structure, name: str) -> GaussianClusters | N
             in_order = np.arange(clusters.n_labels * clusters.size).reshape(clusters.n_labels, -1)
             is_table = layout is not None and np.array_equal(layout, in_order)
             is_whole = np.prod(structure.view.shape(name)) == in_order.size
-            if is_table and is_whole and not getattr(clusters, "is_positive", False):
+            if is_table and is_whole and not clusters.is_positive:
                 return clusters
     return None
 

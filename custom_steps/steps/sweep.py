@@ -1,7 +1,7 @@
 """The PyMC step method: one Gibbs sweep over a model's fields and all that goes with them."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -15,8 +15,9 @@ from pytensor.graph.basic import Variable
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.potts import MODELS_WITH_FIELDS, ApproximationWarning, PottsRV
-from custom_steps.steps.assignment import approximations, assign_updates
+from custom_steps.steps.assignment import approximations, assign_updates, sweep_order
 from custom_steps.steps.start import start_fields
+from custom_steps.steps.warm_start import start_from_parameters
 
 SETTLING_ROUNDS = 10
 """Updates of the parameters that fit them to the starting labels before those move."""
@@ -64,6 +65,9 @@ class GibbsSweep(BlockedStep):
         self.updates = assign_updates(self.structure, names)
         if missing := [name for name in names or [] if name not in self.updates]:
             raise ValueError(f"No Gibbs update matches {missing}. See explain_steps(model).")
+        self.order = sweep_order(self.structure, self.updates)
+        self.reported: list[str] = []
+        """Fields whose conditional probabilities go with each draw's stats, for a callback."""
         self.vars = [model.rvs_to_values[model[name]] for name in self.updates]
         self.rng, self.threads, self.tune = get_random_generator(rng), threads, True
         if departures := approximations(self.structure):
@@ -79,26 +83,29 @@ class GibbsSweep(BlockedStep):
 
     def warm_up(self) -> None:
         """Load the kernels and prepare the data now, so that forked chains inherit them."""
-        view, rng = self.structure.view, np.random.default_rng(0)
-        state = State(view, view.point)
-        for update in dict.fromkeys(self.updates.values()):
+        state, rng = self.structure.initial_state(), np.random.default_rng(0)
+        state.conditionals = dict.fromkeys(self.reported)
+        for update in self.order:
             update(state, rng)
         self.structure.log_density(state)
 
-    def _sweep(self, state: State, with_labels: bool) -> None:
-        for update in dict.fromkeys(self.updates.values()):
-            if with_labels or update.name not in self.structure.fields:
+    def sweep(self, state: State, without: Collection[str] = ()) -> None:
+        """Update every variable once, except those named."""
+        for update in self.order:
+            if update is not self.updates.get(update.name) or update.name not in without:
                 update(state, self.rng)
 
-    def _start(self, state: State) -> None:
-        if start_fields(state, self.updates, self.rng):
+    def start(self, state: State) -> None:
+        """Give the fields a start if they have none, and fit the other variables to it."""
+        structure = self.structure
+        if start_from_parameters(state, self.updates) or start_fields(
+            state, self.updates, self.rng
+        ):
             # The first parameters must come from the data's own estimate of the latent values.
-            for name, update in self.updates.items():
-                if name not in self.structure.per_pixel:
-                    update(state, self.rng)
+            self.sweep(state, without=structure.per_pixel)
             for _ in range(SETTLING_ROUNDS):
-                self._sweep(state, with_labels=False)
-            others = self.structure.view.free.keys() - self.updates.keys()
+                self.sweep(state, without=structure.fields)
+            others = structure.view.free.keys() - self.updates.keys()
             self._held = HELD_SWEEPS if others else 0
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict]]:
@@ -106,10 +113,14 @@ class GibbsSweep(BlockedStep):
         if self._is_first:
             self.structure.view.check_data_unchanged()
             if self.tune:
-                self._start(state)
+                self.start(state)
         self._is_first, self._held = False, self._held - 1
-        self._sweep(state, with_labels=not (self.tune and self._held >= 0))
-        return state.point, [{"log_density": self.structure.log_density(state)}]
+        state.conditionals = {} if self.tune else dict.fromkeys(self.reported)
+        self.sweep(state, without=self.structure.fields if self.tune and self._held >= 0 else ())
+        stats: dict[str, Any] = {"log_density": self.structure.log_density(state)}
+        if state.conditionals:
+            stats["conditionals"] = state.conditionals
+        return state.point, [stats]
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:

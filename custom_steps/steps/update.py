@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from custom_steps.factors.recognition import family_of
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 
@@ -32,8 +33,7 @@ class Update:
 
 def prior_family(structure: Structure, name: str) -> str | None:
     """PyTensor's name for the variable's distribution, such as "normal"."""
-    op = structure.view.free[name].owner.op
-    return op.name if hasattr(op, "rng_fn") else None
+    return family_of(structure.view.free[name])
 
 
 class PriorParameters:

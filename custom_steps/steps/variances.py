@@ -7,7 +7,7 @@ from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv
 
 from custom_steps.distributions import draw_inverse_wishart
 from custom_steps.factors.base import Factor, VarianceFactor
-from custom_steps.factors.clusters import FullClusters
+from custom_steps.factors.full_clusters import FullClusters
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.kernels.truncated import SMALLEST
@@ -120,7 +120,7 @@ class CovarianceUpdate(Update):
         )
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:
-        counts, scatter = self.clusters.sums(state).counts, self.clusters.scatter(state)
+        counts, scatter = self.clusters.counts(state), self.clusters.scatter(state)
         shape = state[self.name].shape
         if shape != scatter.shape:
             counts, scatter = counts.sum(), scatter.sum(0).reshape(shape)

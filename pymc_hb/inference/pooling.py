@@ -137,7 +137,10 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
             votes += summary.votes[field]
         if field == roles.classes:
             ids = context.labels.ids if context.labels else _class_ids(model, len(votes))
-            maps |= class_maps(on_grid(votes.T / count), ids, context.labels)
+            total = sum(
+                summary.beliefs.get(field, summary.votes[field].T * 1.0) for summary in summaries
+            )
+            maps |= class_maps(on_grid(total / count), ids, context.labels)
         if field == roles.clusters or field != roles.classes:
             name = "clusters" if field == roles.clusters else field
             maps[name] = GRID, lattice.to_grid(most_voted(votes), -1), {"no_data": -1}

@@ -1,34 +1,89 @@
 """From the user's image, labels and settings to a problem with nothing left open."""
 
+from dataclasses import replace
 from typing import Any
 
-from pymc_hb.errors import collected_notes
+import numpy as np
+
+from pymc_hb.errors import InputError, collected_notes
+from pymc_hb.inference.choosing import choose_settings
+from pymc_hb.inference.completion import complete
+from pymc_hb.inference.sampling import single_threaded_blas
+from pymc_hb.model.fields import checked_proportions
 from pymc_hb.model.labels import TrainingLabels, as_grid, checked_confidence
-from pymc_hb.model.presets import Problem
+from pymc_hb.model.presets import Problem, check_priors
 from pymc_hb.model.priors import Priors
-from pymc_hb.model.settings import Settings, paper_defaults
+from pymc_hb.model.settings import Settings
 from pymc_hb.spectra.cube import Cube
 from pymc_hb.spectra.endmembers import choose_endmembers
-from pymc_hb.spectra.projection import preview_matrix, project
-from pymc_hb.spectra.survey import survey
+from pymc_hb.spectra.features import component_axes
+from pymc_hb.spectra.projection import Axes, preview_axes, project
+from pymc_hb.spectra.survey import Survey, survey
+
+COMPONENTS = 30
+
+
+def read_labels(
+    labels: Any, valid: np.ndarray, settings: Settings, priors: Priors
+) -> tuple[TrainingLabels | None, Settings]:
+    """The labels, and the settings with the confidence checked and taken from them if it is open."""
+    for name in ("confidence", "beta_classes", "beta_clusters"):
+        if name in (priors or {}) and getattr(settings, name) is not None:
+            raise InputError(f"{name} has both a value and a prior. Give one of them.")
+    if labels is None:
+        return None, settings
+    training = TrainingLabels.read(labels, valid)
+    checked_proportions(settings.class_proportions, training)
+    if "confidence" not in (priors or {}):
+        settings = settings.with_defaults(confidence=training.confidence)
+    if settings.confidence is not None:
+        confidence = checked_confidence(settings.confidence, training.labelled)
+        settings = replace(settings, confidence=confidence)
+    return training, settings
+
+
+def _axes(found: Survey, settings: Settings, wavelengths: Any) -> Axes:
+    n_bands = found.sample.shape[1]
+    preview = preview_axes(n_bands, None if wavelengths is None else wavelengths.values)
+    whitened = principal = np.empty((n_bands, 0))
+    if settings.preset == "auto" or settings.n_features or settings.contrast_edges:
+        whitened, principal = component_axes(found, max(COMPONENTS, settings.n_features or 0))
+    return Axes(preview, whitened, principal, found.sample.mean(0))
+
+
+def open_problem(
+    cube: Cube,
+    found: Survey,
+    labels: TrainingLabels | None,
+    endmembers: Any,
+    settings: Settings,
+    priors: Priors,
+) -> Problem:
+    """The cube reduced to what the model observes. `found` may be of a scene that holds it."""
+    spectra = choose_endmembers(endmembers, cube, found, robust=settings.preset == "auto")
+    axes = _axes(found, settings, spectra.coords.get("wavelength"))
+    projected = project(cube, spectra.values, axes)
+    return Problem(settings, spectra, axes, projected, labels, cube.grid, priors)
+
+
+def settle(problem: Problem, threads: int) -> Problem:
+    with single_threaded_blas():
+        if problem.settings.preset == "auto" and problem.labels is not None:
+            problem = choose_settings(problem, threads)
+        else:
+            problem = complete(problem)
+    check_priors(problem)
+    return problem
 
 
 def prepare(
-    image: Any, labels: Any, endmembers: Any, settings: Settings, priors: Priors
+    image: Any, labels: Any, endmembers: Any, settings: Settings, priors: Priors, threads: int
 ) -> Problem:
     with collected_notes() as notes:
         cube = Cube(image)
         if labels is not None:
             as_grid(labels, cube.shape, "labels")
         found = survey(cube)
-        training = None if labels is None else TrainingLabels.read(labels, found.valid)
-        if training is not None:
-            settings = settings.with_defaults(confidence=training.confidence)
-            if settings.confidence is not None:
-                checked_confidence(settings.confidence, training.labelled)
-        spectra = choose_endmembers(endmembers, cube, found, robust=False)
-    settings = paper_defaults(settings, training.n_classes if training else 0, len(spectra))
-    wavelengths = spectra.coords.get("wavelength")
-    preview = preview_matrix(len(cube.bands), None if wavelengths is None else wavelengths.values)
-    projected = project(cube, spectra.values, preview)
-    return Problem(settings, spectra, projected, training, cube.grid, priors, notes)
+        training, settings = read_labels(labels, found.valid, settings, priors)
+        problem = open_problem(cube, found, training, endmembers, settings, priors)
+    return settle(replace(problem, notes=notes), threads)

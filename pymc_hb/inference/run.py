@@ -75,6 +75,7 @@ def _record(chains: Chains, context: Context, schedule: Schedule) -> dict[str, A
         "by_cluster": [] if roles.clusters == roles.classes else sorted(by_cluster),
         "interaction": _interaction_name(chains),
         "priors": [],
+        "held_out_agreement": None,
     }
 
 
@@ -93,7 +94,7 @@ def _interaction_name(chains: Chains) -> str | None:
 def preview_map(problem: Problem) -> tuple:
     valid = problem.projected.valid
     preview = np.full((*valid.shape, 3), np.nan, np.float32)
-    preview[valid] = problem.projected.extra[:, :3]
+    preview[valid] = problem.projected.preview
     return (*GRID, "rgb"), preview
 
 
@@ -105,4 +106,5 @@ def _add_problem(problem: Problem, groups: dict[str, xr.Dataset], record: dict[s
     plain = {name: np.asarray(value).tolist() for name, value in settings.items()}
     record["settings"] = plain | record["settings"]
     record["notes"] = problem.notes + record["notes"]
+    record["held_out_agreement"] = problem.held_out_agreement
     record["priors"] = sorted(problem.priors or ())

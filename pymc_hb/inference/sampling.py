@@ -91,16 +91,17 @@ def single_threaded_blas() -> Any:
     return _BLAS[0].limit(limits=1, user_api="blas")
 
 
-def _empty_trace(model: pm.Model) -> NDArray:
+class _EmptyTrace(NDArray):
     """PyMC stores nothing but a placeholder: the callback keeps the draws."""
-    variable = model.value_vars[0]
-    return NDArray(
-        model=model,
-        vars=[variable],
-        fn=lambda *_: [0],
-        var_shapes={variable.name: ()},
-        var_dtypes={variable.name: np.int8},
-    )
+
+    @classmethod
+    def of(cls, model: pm.Model) -> "_EmptyTrace":
+        variable = model.value_vars[0]
+        shapes, dtypes = {variable.name: ()}, {variable.name: np.int8}
+        return cls(model=model, vars=[variable], fn=list, var_shapes=shapes, var_dtypes=dtypes)
+
+    def record(self, *_: Any, **__: Any) -> None:
+        self.draw_idx += 1
 
 
 def run_chains(
@@ -118,6 +119,8 @@ def run_chains(
     state = step.structure.initial_state()
     default_start = {name: state[name] for name in step.structure.view.free}
     roles = find_roles(step.structure, context.labels is not None)
+    if roles.classes and context.problem and context.problem.settings.preset == "auto":
+        step.reported = [roles.classes]
     summaries = [
         ChainSummary(step.structure, roles, schedule.draws, schedule.keep_every, threads)
         for _ in range(schedule.chains)
@@ -142,7 +145,7 @@ def run_chains(
                 random_seed=schedule.seed,
                 step=[step, *options.pop("step", [])],
                 initvals=starts or default_start,
-                trace=_empty_trace(model),
+                trace=_EmptyTrace.of(model),
                 callback=keep,
                 progressbar=schedule.progress,
                 quiet=not schedule.progress,

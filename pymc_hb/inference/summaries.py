@@ -33,6 +33,8 @@ class ChainSummary:
             for name, field in structure.fields.items()
             if name in self.view.free
         }
+        self.beliefs: dict[str, np.ndarray] = {}
+        """Sums (P, K) of the probabilities that labels were drawn from: finer than their votes."""
         self.moments: dict[str, np.ndarray] = {}
         self.draws: dict[str, list] = defaultdict(list)
         self.stats: dict[str, list] = defaultdict(list)
@@ -48,6 +50,8 @@ class ChainSummary:
             if isinstance(value, bool | int | float | np.number | np.bool_):
                 del self.stats[name][self.count :]
                 self.stats[name].append(value)
+        for name, probabilities in stats[0].get("conditionals", {}).items():
+            self.beliefs[name] = self.beliefs.get(name, 0) + probabilities
         values = {name: function(state) for name, function in roles.per_pixel.items()}
         areas = self._accumulate(state, values)
         if roles.classes:

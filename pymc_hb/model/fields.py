@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from custom_steps import Potts
+from custom_steps import NoisyLabels, Potts
 from custom_steps.lattice import Lattice
 from pymc_hb.errors import MAX_CLUSTERS, InputError
 from pymc_hb.model.context import context_of
@@ -70,20 +70,58 @@ def class_field(
     if not isinstance(labels, TrainingLabels):
         valid = np.ones(np.shape(labels), bool) if mask is None else ~np.asarray(mask, bool)
         labels = TrainingLabels.read(labels, valid)
-    context_of().labels, index = labels, labels.index
-    add_dims(y=index.shape[0], x=index.shape[1], class_id=labels.ids)
-    unary = np.log(checked_proportions(proportions, labels)) + np.zeros((*index.shape, 1))
-    right = np.broadcast_to(checked_confidence(confidence, labels.labelled), index.shape)
-    unary[labels.labelled] = label_log_probabilities(labels, right[labels.labelled])
+    unary = _unlabelled(labels, proportions) + np.zeros((*labels.index.shape, 1))
+    right = _at_labels(checked_confidence(confidence, labels.labelled), labels)[..., None]
+    is_given = labels.index[labels.labelled, None] == np.arange(labels.n_classes)
+    chances = np.where(is_given, right, (1 - right) / (labels.n_classes - 1))
+    with np.errstate(divide="ignore"):
+        unary[labels.labelled] = np.log(chances)
     return Potts("classes", unary, beta, mask=mask, dims=("y", "x"), **potts)
 
 
-def label_log_probabilities(labels: TrainingLabels, confidence: np.ndarray) -> np.ndarray:
-    """(labels, J): log confidence for the given class, with the rest shared among the others."""
-    is_given = labels.index[labels.labelled, None] == np.arange(labels.n_classes)
-    right = confidence[:, None]
-    with np.errstate(divide="ignore"):
-        return np.log(np.where(is_given, right, (1 - right) / (labels.n_classes - 1)))
+def observed_class_field(
+    labels: TrainingLabels,
+    confidence: float | np.ndarray | None,
+    weights: np.ndarray,
+    teachers: Any,
+    priors: Priors,
+    proportions: ArrayLike | None,
+    **potts: Any,
+) -> TensorVariable:
+    """As `class_field`, with the labels as a likelihood, so that their confidence can be learnt.
+
+    In the unary term it would enter the field's normaliser.
+    """
+    classes = Potts("classes", _unlabelled(labels, proportions), dims=("y", "x"), **potts)
+    if not labels.labelled.any():
+        return classes
+    add_dims(label=int(labels.labelled.sum()))
+    if confidence is None:
+        right = declare("confidence", lambda: pm.Beta.dist(4, 1), priors, "probability")
+    else:
+        right = _at_labels(confidence, labels)
+    NoisyLabels(
+        "labels",
+        classes[labels.labelled],
+        right,
+        labels.n_classes,
+        weights=weights,
+        teachers=teachers,
+        observed=labels.index[labels.labelled].astype(int),
+        dims="label",
+    )
+    return classes
+
+
+def _unlabelled(labels: TrainingLabels, proportions: ArrayLike | None) -> np.ndarray:
+    """Make the labels known to the model, and give the unary term (J,) of a pixel with none."""
+    context_of().labels = labels
+    add_dims(y=labels.index.shape[0], x=labels.index.shape[1], class_id=labels.ids)
+    return np.log(checked_proportions(proportions, labels))
+
+
+def _at_labels(confidence: float | np.ndarray, labels: TrainingLabels) -> np.ndarray:
+    return np.asarray(confidence)[labels.labelled] if np.ndim(confidence) else np.array(confidence)
 
 
 def checked_proportions(proportions: ArrayLike | None, labels: TrainingLabels) -> np.ndarray:

@@ -92,7 +92,7 @@ class TrainingLabels:
             patches[drawn] = np.unique(keys, return_inverse=True)[1]
             loose, count = loose & ~drawn, int(patches.max()) + 1
         for j in np.unique(self.index[loose]):
-            parts, found = ndimage.label(loose & (self.index == j))
+            parts, found = ndimage.label(loose & (self.index == j), np.ones((3, 3)))
             patches[parts > 0] = parts[parts > 0] - 1 + count
             count += found
         return patches.astype(np.int32)

@@ -1,5 +1,6 @@
 """Stage 1 for other data: features as they are, probabilistic PCA, and counts."""
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -9,11 +10,17 @@ from pytensor.tensor import TensorVariable
 
 from custom_steps import InverseWishart
 from pymc_hb.errors import InputError
+from pymc_hb.model.context import context_of
 from pymc_hb.model.fields import add_dims
 from pymc_hb.model.mixing import cluster_of_pixel, declare_noise_variance, pixel_rows
 from pymc_hb.model.priors import Priors, declare
 
 Covariance = Literal["diagonal", "shared", "full"]
+
+TAIL_DEGREES = 4
+
+PRIOR_PIXELS = 15
+"""A cluster's covariance is shrunk to the pooled one as if that had been seen in this many."""
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:
@@ -22,26 +29,43 @@ def _spread(rows: np.ndarray) -> np.ndarray:
     return np.where(sd > 0, sd, sd.max() or 1)
 
 
+@dataclass
+class FeatureGuess:
+    """Starting clusters, on which the priors are centred."""
+
+    means: np.ndarray
+    """(K, D)."""
+    within: np.ndarray
+    """(D, D): the covariance within clusters, pooled."""
+    shares: np.ndarray
+    """(J,): how many clusters each class starts with, in order."""
+
+
+def owners_of(shares: np.ndarray) -> np.ndarray:
+    """(J, K): the clusters of each class. If some class has none of its own, all share all."""
+    return np.repeat(np.eye(len(shares), dtype=bool), shares, axis=1) | (not shares.all())
+
+
 def observe_features(
     clusters: TensorVariable,
     rows: np.ndarray,
-    covariance: Covariance,
+    covariance: str | None,
+    heavy_tails: bool,
     priors: Priors,
-    within: np.ndarray | None = None,
-    weight: float = 2.0,
+    guess: FeatureGuess | None = None,
 ) -> TensorVariable:
-    """Gaussian clusters of `rows` (P, D).
-
-    The prior expects the covariance `within` (D, D) in a cluster, as firmly as if it had been
-    seen in `weight` pixels.
-    """
+    """Clusters of `rows` (P, D), with priors scaled to them."""
     size, sd = rows.shape[1], _spread(rows)
     add_dims(feature=size)
     index, dims = cluster_of_pixel(clusters), ("cluster", "feature")
-    within = np.diag(sd**2 / 10) if within is None else within
-    means = declare("feature_means", lambda: pm.Normal.dist(rows.mean(0), sd), priors, "real", dims)
+    centre, within = (guess.means, guess.within) if guess else (rows.mean(0), np.diag(sd**2 / 10))
+    weight = max(PRIOR_PIXELS, size + 1) if guess else size + 1
+    means = declare("feature_means", lambda: pm.Normal.dist(centre, sd), priors, "real", dims)
+    if guess:
+        context_of().start[means.name] = centre
+    observed = {"observed": rows, "dims": ("pixel", "feature")}
     if covariance == "diagonal":
-        shape, scale = 1 + weight / 2, np.diag(within) * weight / 2
+        shape, scale = weight / 2, np.diag(within) * weight / 2
         variances = declare(
             "feature_variances",
             lambda: pm.InverseGamma.dist(shape, scale),
@@ -49,20 +73,24 @@ def observe_features(
             "positive",
             dims,
         )
-        sds = pt.sqrt(variances)[index]
-        return pm.Normal("features", means[index], sds, observed=rows, dims=("pixel", "feature"))
-    if covariance not in ("shared", "full"):
+        if not heavy_tails:
+            return pm.Normal("features", means[index], pt.sqrt(variances)[index], **observed)
+        matrices = variances[:, :, None] * np.eye(size)
+    elif covariance in ("shared", "full"):
+        add_dims(other_feature=size)
+        matrices = declare(
+            "feature_covariance",
+            lambda: InverseWishart.dist(weight, within * weight),
+            priors,
+            "covariance",
+            (*dims, "other_feature")[covariance == "shared" :],
+        )
+    else:
         raise InputError(f"covariance must be 'diagonal', 'shared' or 'full', got {covariance!r}.")
-    add_dims(other_feature=size)
-    matrices = declare(
-        "feature_covariance",
-        lambda: InverseWishart.dist(size + 1 + weight, within * weight),
-        priors,
-        "covariance",
-        (*dims, "other_feature")[covariance == "shared" :],
-    )
     cov = matrices if covariance == "shared" else matrices[index]
-    return pm.MvNormal("features", means[index], cov, observed=rows, dims=("pixel", "feature"))
+    if heavy_tails:
+        return pm.MvStudentT("features", nu=TAIL_DEGREES, mu=means[index], scale=cov, **observed)
+    return pm.MvNormal("features", means[index], cov, **observed)
 
 
 def gaussian_features(
@@ -70,14 +98,18 @@ def gaussian_features(
     features: Any,
     *,
     covariance: Covariance = "diagonal",
+    heavy_tails: bool = False,
     priors: Priors = None,
 ) -> TensorVariable:
     """Features (H, W, D) used as they are, with one Gaussian for each cluster.
 
     Declares ``feature_means``, and ``feature_variances`` or, for a `covariance` that is "shared"
-    or "full", ``feature_covariance``. Their priors are scaled to the data.
+    or "full", ``feature_covariance``. Their priors are scaled to the data. `heavy_tails` makes
+    each cluster a Student's t with 4 degrees of freedom.
     """
-    return observe_features(clusters, pixel_rows(clusters, features), covariance, priors)
+    return observe_features(
+        clusters, pixel_rows(clusters, features), covariance, heavy_tails, priors
+    )
 
 
 def probabilistic_pca(

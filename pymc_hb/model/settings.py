@@ -8,14 +8,38 @@ import numpy as np
 from pymc_hb.errors import InputError
 from pymc_hb.model.fields import check_cluster_count
 
-PRESETS = ("auto", "paper")
+_CHOICES = {
+    "preset": ("auto", "paper"),
+    "neighbours": (4, 8),
+    "covariance": ("diagonal", "shared", "full"),
+    "teachers": ("all", "agreeing", "given"),
+}
+_SWITCHES = (
+    "brightness",
+    "whiten",
+    "heavy_tails",
+    "contrast_edges",
+    "sum_out",
+    "abundance_evidence",
+    "clean_start",
+    "exact",
+)
+_RANGES = {
+    "beta_clusters": (0, 100),
+    "beta_classes": (0, 100),
+    "tempering": (1e-3, 10),
+    "patch_discount": (0, 1),
+    "n_features": (0, 100),
+    "smoothing": (0, 16),
+}
+_WHOLE = ("n_features", "smoothing")
 
 
 @dataclass(frozen=True)
 class Settings:
     """See `build_model` for the meaning of each."""
 
-    preset: str = "paper"
+    preset: str = "auto"
     n_clusters: int | None = None
     confidence: Any = None
     beta_clusters: float | None = None
@@ -23,26 +47,33 @@ class Settings:
     class_proportions: Any = None
     neighbours: int | None = None
     brightness: bool | None = None
+    n_features: int | None = None
+    whiten: bool | None = None
+    smoothing: int | None = None
+    covariance: str | None = None
+    heavy_tails: bool | None = None
+    contrast_edges: bool | None = None
+    sum_out: bool | None = None
+    clean_start: bool | None = None
+    tempering: float | None = None
+    teachers: str | None = None
+    patch_discount: float | None = None
+    abundance_evidence: bool | None = None
+    exact: bool | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":
         valid = [field.name for field in fields(cls)]
         if unknown := sorted(set(given) - set(valid)):
             raise TypeError(f"Unknown settings {unknown}. The valid ones are {', '.join(valid)}.")
+        given = {name: value for name, value in given.items() if value is not None}
+        for name, value in given.items():
+            _check(name, value)
         settings = cls(**given)
-        for name, allowed in [("preset", PRESETS), ("neighbours", (None, 4, 8))]:
-            if (value := getattr(settings, name)) not in allowed:
-                options = " or ".join(repr(option) for option in allowed if option is not None)
-                raise InputError(f"{name} must be {options}, got {value!r}.")
-        if settings.n_clusters is not None:
-            check_cluster_count(settings.n_clusters)
-        for name in ("beta_clusters", "beta_classes"):
-            value = getattr(settings, name)
-            if value is not None and not (_is_number(value) and 0 <= value < np.inf):
-                raise InputError(
-                    f"{name} must be a number that is not negative, got {value!r}."
-                    " A prior for it goes in `priors`."
-                )
+        if settings.exact:
+            if clashing := [n for n, v in EXACT.items() if given.get(n, v) != v]:
+                raise InputError(f"exact=True cannot go with the given {' and '.join(clashing)}.")
+            return settings.with_defaults(**EXACT)
         return settings
 
     def with_defaults(self, **defaults: Any) -> "Settings":
@@ -53,17 +84,88 @@ class Settings:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.integer | np.floating)
+def _check(name: str, value: Any) -> None:
+    if name == "n_clusters":
+        check_cluster_count(value)
+    elif name in _CHOICES and value not in _CHOICES[name]:
+        raise InputError(f"{name} must be {' or '.join(map(repr, _CHOICES[name]))}, got {value!r}.")
+    elif name in _SWITCHES and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, got {value!r}.")
+    elif name in _RANGES:
+        low, high = _RANGES[name]
+        kinds = (int, np.integer) if name in _WHOLE else (int, float, np.integer, np.floating)
+        if not (isinstance(value, kinds) and low <= value <= high):
+            kind = "whole number" if name in _WHOLE else "number"
+            hint = " A prior for it goes in `priors`." if name.startswith("beta") else ""
+            raise InputError(f"{name} must be a {kind} from {low} to {high}, got {value!r}.{hint}")
 
 
-def paper_defaults(settings: Settings, n_classes: int, n_endmembers: int) -> Settings:
-    """The paper's synthetic experiments, which have up to 2.4 clusters a class."""
-    return settings.with_defaults(
-        n_clusters=int(2.4 * n_classes + 0.5) if n_classes else n_endmembers + 1,
-        confidence=0.95,
-        beta_clusters=0.8,
-        beta_classes=0.8,
-        neighbours=4,
-        brightness=False,
-    )
+EXACT: dict[str, Any] = {
+    "tempering": 1.0,
+    "teachers": "all",
+    "patch_discount": 0.0,
+    "abundance_evidence": True,
+}
+"""The settings under which the sampler targets the declared model's posterior."""
+
+PAPER: dict[str, Any] = EXACT | {
+    "beta_clusters": 0.8,
+    "beta_classes": 0.8,
+    "neighbours": 4,
+    "brightness": False,
+    "n_features": 0,
+    "whiten": True,
+    "smoothing": 0,
+    "covariance": "diagonal",
+    "heavy_tails": False,
+    "contrast_edges": False,
+    "sum_out": False,
+    "clean_start": False,
+}
+"""The paper's synthetic experiments. Their confidence is 0.95, unless it is given a prior."""
+
+UNLABELLED: dict[str, Any] = PAPER | {"brightness": True, "neighbours": 8, "beta_clusters": 0.4}
+
+_LABELLED: dict[str, Any] = UNLABELLED | {
+    "beta_clusters": 0.0,
+    "sum_out": True,
+    "abundance_evidence": False,
+    "heavy_tails": True,
+    "clean_start": True,
+    "teachers": "agreeing",
+}
+_SMOOTHED = _LABELLED | {
+    "n_features": 14,
+    "smoothing": 4,
+    "covariance": "full",
+    "patch_discount": 0.5,
+}
+_SPECTRAL = _LABELLED | {"whiten": False, "covariance": "shared"}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A kind of scene that the auto preset is ready for."""
+
+    settings: dict[str, Any]
+    clusters_per_class: int
+    labels_per_cluster: int
+    equal_classes: bool = False
+    head_start: float = 0.0
+    """Added to the held-out kappa: blocks hide the neighbours that a spatial model relies on."""
+
+
+CANDIDATES = {
+    "fields": Candidate(_SMOOTHED | {"tempering": 0.15, "beta_classes": 0.7}, 6, 7, True, 0.02),
+    "mixed": Candidate(_SMOOTHED | {"tempering": 0.4, "beta_classes": 0.4}, 4, 15, head_start=0.01),
+    "pixels": Candidate(
+        _SPECTRAL | {"n_features": 8, "tempering": 0.8, "beta_classes": 0.15}, 4, 10
+    ),
+    "linear": Candidate(
+        _SPECTRAL
+        | {"n_features": 30, "beta_classes": 0.0, "teachers": "given"}
+        | {"heavy_tails": False, "clean_start": False},
+        1,
+        1,
+    ),
+}

@@ -92,6 +92,11 @@ class Result(ResultViews):
         return None if self.label_error is None else float(self.label_error.mean())
 
     @property
+    def held_out_agreement(self) -> float | None:
+        """The share of held-out training labels, wrong ones included, that the settings predicted."""
+        return self._record["held_out_agreement"]
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The settings in force, given or chosen, as keywords of `fit`."""
         settings = dict(self._record["settings"])

@@ -1,10 +1,21 @@
 """The one pass that turns a cube into everything a model observes of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from pymc_hb.spectra.cube import Cube
+
+
+@dataclass
+class Axes:
+    """Linear functions (d, n) of a spectrum, to be taken beside its projection."""
+
+    preview: np.ndarray
+    whitened: np.ndarray
+    principal: np.ndarray
+    origin: np.ndarray
+    """(d,): the spectrum whose components are zero."""
 
 
 @dataclass
@@ -17,13 +28,14 @@ class Projected:
     """(P, R): coordinates in the orthonormal basis of the endmembers' span."""
     outside: np.ndarray
     """(P,): the squared distance from that span."""
-    extra: np.ndarray
-    """(P, E): any further linear functions of the spectra."""
+    preview: np.ndarray = field(repr=False)
+    whitened: np.ndarray = field(repr=False)
+    principal: np.ndarray = field(repr=False)
 
     def only(self, keep: np.ndarray) -> "Projected":
         """The valid pixels where `keep` (H, W) is true."""
-        rows = keep[self.valid]
-        return Projected(self.valid & keep, self.inside[rows], self.outside[rows], self.extra[rows])
+        rows = (getattr(self, part.name)[keep[self.valid]] for part in fields(self)[1:])
+        return Projected(self.valid & keep, *rows)
 
 
 def span_of(endmembers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,26 +44,26 @@ def span_of(endmembers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return basis, np.ascontiguousarray(triangle.T)
 
 
-def project(cube: Cube, endmembers: np.ndarray, extra: np.ndarray | None = None) -> Projected:
-    """`extra` (d, E) holds the further linear functions."""
+def project(cube: Cube, endmembers: np.ndarray, axes: Axes | None = None) -> Projected:
     basis, _ = span_of(endmembers)
-    matrix = basis if extra is None else np.hstack([basis, extra])
-    valid, coordinates, squares = np.empty(cube.shape, bool), [], []
+    axes = axes or Axes(*[basis[:, :0]] * 3, np.zeros(len(basis)))
+    matrices = [basis, axes.preview, axes.whitened, axes.principal]
+    offsets = [0, 0, axes.origin @ axes.whitened, axes.origin @ axes.principal]
+    matrix, ends = np.hstack(matrices), np.cumsum([m.shape[1] for m in matrices[:-1]])
+    valid, pieces = np.empty(cube.shape, bool), []
     for rows, block in cube.blocks():
         valid[rows] = np.isfinite(block).all(-1)
         spectra = block[valid[rows]].astype(float)
-        coordinates.append(spectra @ matrix)
-        squares.append(np.einsum("pd,pd->p", spectra, spectra))
-    inside, rest = (part.copy() for part in np.hsplit(np.concatenate(coordinates), [len(basis.T)]))
-    outside = np.concatenate(squares) - np.einsum("pr,pr->p", inside, inside)
-    return Projected(valid, inside, np.maximum(outside, 0), rest)
+        parts = np.hsplit(spectra @ matrix, ends)
+        inside, *others = (part - offset for part, offset in zip(parts, offsets, strict=True))
+        outside = np.maximum(np.vecdot(spectra, spectra) - np.vecdot(inside, inside), 0)
+        pieces.append([inside, outside, *(part.astype(np.float32) for part in others)])
+    return Projected(valid, *map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def preview_matrix(n_bands: int, wavelengths: np.ndarray | None) -> np.ndarray:
+def preview_axes(n_bands: int, wavelengths: np.ndarray | None) -> np.ndarray:
     """(d, 3): the bands to show as red, green and blue. True colour where the image has it."""
-    bands = np.round(np.array([0.3, 0.15, 0.08] if n_bands > 12 else [0.6, 0.4, 0.2]) * n_bands)
-    if n_bands <= 4:
-        bands = np.array([2, 1, 0])
+    bands = np.array([0.13, 0.08, 0.04]) * n_bands if n_bands > 40 else np.array([2, 1, 0])
     if wavelengths is not None:
         distances = abs(wavelengths[:, None] - [640, 550, 470])
         if distances.min(0).max() < 40:

@@ -69,7 +69,11 @@ def statistics(v, y):
 
 def changes(replicates, positive=False, tuning=False, **options):
     step = GibbsSweep(model=declare(positive, **options))
-    rng, view, likelihood = np.random.default_rng(0), step.structure.view, step.structure.factors["y"]
+    rng, view, likelihood = (
+        np.random.default_rng(0),
+        step.structure.view,
+        step.structure.factors["y"],
+    )
     found = []
     for _ in range(replicates):
         values, y = simulate(rng, positive)
@@ -78,7 +82,7 @@ def changes(replicates, positive=False, tuning=False, **options):
         state = State(view, view.point, tuning)
         for name, value in values.items():
             state.set(name, value)
-        for update in list(dict.fromkeys(step.updates.values())) * 3:
+        for update in step.order * 3:
             update(state, rng)
         found.append(np.subtract(statistics(state, y), statistics(values, y)))
     return found

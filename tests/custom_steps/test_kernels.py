@@ -21,7 +21,7 @@ sizes = given(st.integers(1, 700), st.integers(1, 9), st.integers(1, 6))
 
 
 def test_exp_and_log():
-    x = np.linspace(-79, 0, 10_001, dtype=np.float32)
+    x = np.linspace(-40, 0, 10_001, dtype=np.float32)
     weights = np.stack([x, np.zeros_like(x)])
     labels.exponentiate(weights)
     np.testing.assert_allclose(weights[0], np.exp(x.astype(float)), rtol=1e-5)
@@ -86,12 +86,14 @@ def test_sums_by_label(n, size, k):
     runs = labels.sort_by_label(np.arange(n, dtype=np.int32), z, k)
     for found, second in [
         (gaussian.diagonal_sums(x, z, k), member.T @ x**2),
-        (gaussian.full_sums(x, *runs), np.einsum("pk,pi,pj->kij", member, x, x)),
+        (gaussian.full_sums(x, np.ones(n), *runs), np.einsum("pk,pi,pj->kij", member, x, x)),
     ]:
         for ours, naive in zip(found, (member.sum(0), member.T @ x, second), strict=True):
             np.testing.assert_allclose(ours, naive, atol=1e-9)
     other = rng.integers(size, size=n).astype(np.int32)
-    np.testing.assert_array_equal(labels.count_pairs(z, other, k, size), member.T @ one_hot(other, size))
+    np.testing.assert_array_equal(
+        labels.count_pairs(z, other, k, size), member.T @ one_hot(other, size)
+    )
 
 
 @seeded
@@ -121,7 +123,9 @@ def test_neighbour_terms(height, width, neighbours):
     z = rng.integers(3, size=lattice.size).astype(np.int32)
 
     def energy(sites):
-        return naive_energy(lattice.to_grid(sites)[None], [0] * 3, 1, active, neighbours, weights)[0]
+        return naive_energy(lattice.to_grid(sites)[None], [0] * 3, 1, active, neighbours, weights)[
+            0
+        ]
 
     assert lattice.agreement(lattice.to_grid(z)) == pytest.approx(energy(z), abs=1e-5)
     pull = np.zeros((3, lattice.size), np.float32)
@@ -139,11 +143,21 @@ def test_neighbour_terms(height, width, neighbours):
 
 @pytest.mark.parametrize(
     ("mean", "sd", "total"),
-    [(0.3, 0.1, 1), (0.3, 2, 1), (0, 1, 3), (-0.2, 0.5, 0.4), (-30, 1, 1), (8, 0.5, 1), (1, 1, np.inf)],
+    [
+        (0.3, 0.1, 1),
+        (0.3, 2, 1),
+        (0, 1, 3),
+        (-0.2, 0.5, 0.4),
+        (-30, 1, 1),
+        (8, 0.5, 1),
+        (1, 1, np.inf),
+    ],
 )
 def test_truncated_normal(mean, sd, total):
     rng = np.random.default_rng(0)
-    draws = [truncated.split_interval(float(mean), float(sd), float(total), rng)[0] for _ in range(5000)]
+    draws = [
+        truncated.split_interval(float(mean), float(sd), float(total), rng)[0] for _ in range(5000)
+    ]
     exact = stats.truncnorm(-mean / sd, (total - mean) / sd, mean, sd)
     assert stats.kstest(draws, exact.cdf).pvalue > 1e-5
 

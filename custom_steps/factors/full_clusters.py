@@ -1,0 +1,114 @@
+"""Clusters with a covariance matrix, of their own or shared, and optionally heavy tails."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from custom_steps.factors.clusters import (
+    GaussianClusters,
+    Sums,
+    as_single,
+    diagonal_term,
+    standardisation,
+)
+from custom_steps.graph.view import State
+from custom_steps.kernels import gaussian
+from custom_steps.kernels.linalg import invert_lower
+from custom_steps.kernels.labels import sort_by_label
+from custom_steps.simulation import Term, total_logits
+
+
+class FullClusters(GaussianClusters):
+    """``MvNormal(mean[z], cov[z])``, or ``MvStudentT`` with a fixed `nu`.
+
+    The sums of a Student's t are weighted by the scales that `ScaleDraw` leaves in the state.
+    """
+
+    def _runs(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return sort_by_label(self.lattice.sites[: len(labels)], labels, self.n_labels)
+
+    def _compute_sums(self, state: State) -> Sums:
+        rows, labels = self.members(state)
+        scales = state.auxiliary[f"scales of {self.name}"] if self._is_heavy else np.ones(len(rows))
+        return Sums(*gaussian.full_sums(rows, scales, *self._runs(labels)))
+
+    @property
+    def _is_heavy(self) -> bool:
+        return bool(np.isfinite(self.nu))
+
+    def counts(self, state: State) -> np.ndarray:
+        """Pixels by cluster, (K,), whatever their scales."""
+        return np.bincount(self.members(state)[1], minlength=self.n_labels)
+
+    def whitening(self, state: State) -> np.ndarray:
+        """The inverse Cholesky factors of the covariances, (K or 1, D, D)."""
+        return state.derived(
+            (self, "whitening"),
+            self.spread.parents,
+            lambda: invert_lower(np.linalg.cholesky(self.spread(state))),
+        )
+
+    def precisions(self, state: State) -> np.ndarray:
+        whitening = self.whitening(state)
+        return np.broadcast_to(whitening.mT @ whitening, (self.n_labels, self.size, self.size))
+
+    def distances(self, state: State) -> np.ndarray:
+        """Each member's squared Mahalanobis distance from its own cluster."""
+        rows, labels = self.members(state)
+        whitening, means = self.whitening(state), self.means(state).copy()
+        return gaussian.own_distances(rows, *self._runs(labels), means, whitening)
+
+    def scatter(self, state: State) -> np.ndarray:
+        """Σ (x - mean)(x - mean)ᵀ by cluster, (K, D, D)."""
+        counts, first, second = self.sums(state)
+        means = self.means(state)
+        cross = means[:, :, None] * (first - counts[:, None] * means / 2)[:, None]
+        return second - cross - cross.mT
+
+    def _log_constant(self, state: State) -> np.ndarray:
+        diagonal = np.diagonal(self.whitening(state), axis1=1, axis2=2)
+        return np.broadcast_to(np.log(diagonal / np.sqrt(2 * np.pi)).sum(1), self.n_labels)
+
+    def log_terms(self, state: State) -> np.ndarray:
+        try:
+            constant = self.counts(state) * self._log_constant(state)
+        except np.linalg.LinAlgError:
+            return np.full(self.n_labels, -np.inf)
+        if not self._is_heavy or f"scales of {self.name}" in state.auxiliary:
+            return constant - (self.precisions(state) * self.scatter(state)).sum((1, 2)) / 2
+        nu, half = self.nu, (self.nu + self.size) / 2
+        tails = gammaln(half) - gammaln(nu / 2) - self.size / 2 * np.log(nu / 2)
+        terms = tails - half * np.log1p(self.distances(state) / nu)
+        return constant + np.bincount(self.members(state)[1], terms, self.n_labels)
+
+    def dependent_terms(self, state: State) -> list[np.ndarray]:
+        covariances = np.broadcast_to(self.spread(state), (self.n_labels, self.size, self.size))
+        weights = np.random.default_rng(0).uniform(1, 2, (self.size, self.size))
+        return [self.means(state) @ weights[0], (covariances * weights).sum((1, 2))]
+
+    def _gaussian_term(self, state: State, constant: np.ndarray) -> Term:
+        rows, means, whitening = self.rows(state), self.means(state), self.whitening(state)
+        if len(whitening) == 1:
+            whitened = state.derived(
+                (self, "whitened"), {self.name} | self.spread.parents, lambda: rows @ whitening[0].T
+            )
+            return diagonal_term(whitened, means @ whitening[0].T, np.ones(1), constant)
+        centre, gain = standardisation(rows)
+        weight, pad = np.sqrt(0.5) * whitening, (0, -self.size % 4)
+        tables = as_single(
+            np.pad(weight / gain, ((0, 0), pad, pad)),
+            np.pad(np.matvec(weight, means - centre), ((0, 0), pad)),
+            constant - constant.max(),
+        )
+        return lambda logits, pixels: gaussian.add_full_log_density(
+            logits, pixels, rows, centre, gain, *tables
+        )
+
+    def evidence(self, state: State, field: str, n_labels: int) -> Term:
+        constant = self._log_constant(state)
+        if not self._is_heavy:
+            return self._gaussian_term(state, constant)
+        exponent = self._gaussian_term(state, np.zeros(n_labels))
+        (relative,), nu = as_single(constant - constant.max()), float(self.nu)
+        return lambda logits, pixels: gaussian.add_student_log_density(
+            logits, total_logits([exponent], pixels, n_labels), relative, nu, self.size
+        )

@@ -1,0 +1,80 @@
+"""Observed labels of some of a field's sites, each right with some probability."""
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from scipy.special import xlogy
+
+from custom_steps.factors.base import Factor
+from custom_steps.graph.tables import Table, is_selection
+from custom_steps.graph.view import ModelView, State
+from custom_steps.kernels.labels import add_to_given
+from custom_steps.kernels.vector_math import IMPOSSIBLE
+from custom_steps.noisy_labels import NoisyLabelsRV
+from custom_steps.simulation import Term
+
+
+class NoisyLabelsFactor(Factor):
+    """`labelled` (n,) holds the sites and `given` their labels. A weight of 0 hides a label."""
+
+    is_tempered = False
+
+    def __init__(self, view: ModelView, variable: Variable, field: str, sites: np.ndarray) -> None:
+        super().__init__(view, variable)
+        confidence = variable.owner.op.dist_params(variable.owner)[1]
+        self.field, self.labelled, self.options = field, sites, variable.owner.op.options
+        self.confidence = Table(view.function(confidence), view.parents(confidence), 0)
+        self.given = view.observed[self.name].ravel().astype(np.int32)
+        weights = 1.0 if self.options.weights is None else self.options.weights.ravel()
+        self.weights = np.broadcast_to(weights, sites.shape)
+        self._label_of_site = np.zeros(view.lattices[field].size, np.int32)
+        self._label_of_site[sites] = self.given
+
+    def agrees(self, state: State) -> np.ndarray:
+        return state.labels(self.field)[self.labelled] == self.given
+
+    def tally(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """Right and wrong labels, for each confidence that there is."""
+
+        def count() -> tuple[np.ndarray, np.ndarray]:
+            agrees, shown = self.agrees(state), self.weights > 0
+            right, wrong = agrees & shown, ~agrees & shown
+            return (
+                (right.sum(), wrong.sum()) if self.confidence(state).size == 1 else (right, wrong)
+            )
+
+        return state.derived((self, "tally"), [self.field], count)
+
+    def log_terms(self, state: State) -> np.ndarray:
+        (right, wrong), confidence = self.tally(state), self.confidence(state).ravel()
+        return xlogy(right, confidence) + xlogy(
+            wrong, (1 - confidence) / (self.options.n_labels - 1)
+        )
+
+    def dependent_terms(self, state: State) -> list[np.ndarray]:
+        return [self.confidence(state).ravel()]
+
+    def evidence(self, state: State, field: str, n_labels: int) -> Term:
+        confidence = self.confidence(state).ravel()
+        with np.errstate(divide="ignore"):
+            odds = np.log(confidence) - np.log((1 - confidence) / (self.options.n_labels - 1))
+        gain = np.zeros(len(self._label_of_site), np.float32)
+        gain[self.labelled] = self.weights * np.clip(odds, IMPOSSIBLE, -IMPOSSIBLE)
+        return lambda logits, pixels: add_to_given(logits, pixels, self._label_of_site, gain)
+
+
+def recognise_noisy_labels(view: ModelView, variable: Variable) -> NoisyLabelsFactor | None:
+    if not isinstance(variable.owner.op, NoisyLabelsRV) or variable.name not in view.observed:
+        return None
+    truth, confidence = variable.owner.op.dist_params(variable.owner)
+    fields = view.parents(truth) & view.lattices.keys()
+    if len(fields) != 1 or view.parents(confidence) & view.lattices.keys():
+        return None
+    (field,) = fields
+    lattice, rv = view.lattices[field], view.model[field]
+    if not is_selection(view, truth, rv):
+        return None
+    sites = view.function(truth, {rv: lattice.to_grid(lattice.sites, -1)})(State(view, view.point))
+    one_each = sites.shape == view.observed[variable.name].shape == (len(np.unique(sites)),)
+    return (
+        NoisyLabelsFactor(view, variable, field, sites) if one_each and sites.min() >= 0 else None
+    )

@@ -1,0 +1,35 @@
+"""The probability that a label is right."""
+
+from typing import Self
+
+import numpy as np
+
+from custom_steps.factors.noisy_labels import NoisyLabelsFactor
+from custom_steps.factors.structure import Structure
+from custom_steps.graph.view import State
+from custom_steps.steps.update import PriorParameters, Update, prior_family
+
+
+class ConfidenceUpdate(Update):
+    """η ~ Beta(a + labels that agree with the field, b + those that do not)."""
+
+    method = "beta Gibbs"
+
+    def __init__(self, structure: Structure, name: str, labels: NoisyLabelsFactor) -> None:
+        super().__init__(structure, name)
+        self.labels, self.prior = labels, PriorParameters(structure, name)
+        self.reason = f"a beta prior on the confidence of {labels.name} is conjugate"
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        match prior_family(structure, name), structure.view.shape(name), structure.children(name):
+            case "beta", (), [NoisyLabelsFactor() as labels]:
+                layout = labels.confidence.layout(structure.initial_state(), name)
+                if layout is not None and layout.size == 1:
+                    return cls(structure, name, labels)
+        return None
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        (right, wrong), (first, second) = self.labels.tally(state), self.prior(state)
+        drawn = rng.beta(first + right, second + wrong)
+        state.set(self.name, np.asarray(np.clip(drawn, 1e-15, 1 - 1e-15)))

@@ -1,0 +1,137 @@
+"""Choose the settings that the user left open, by predicting held-out blocks of labels."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from custom_steps.factors.noisy_labels import NoisyLabelsFactor
+from custom_steps.factors.structure import Structure
+from custom_steps.graph.view import State
+from custom_steps.steps.assignment import assign_updates, sweep_order
+from custom_steps.steps.start import start_fields
+from custom_steps.steps.warm_start import start_from_parameters
+from pymc_hb.inference.completion import complete, guess_from_labels
+from pymc_hb.inference.folds import labelled_blocks, spatial_folds
+from pymc_hb.model.presets import Problem, declare_model
+from pymc_hb.model.settings import CANDIDATES
+
+SWEEPS, BURN_IN = 12, 4
+MARGIN = 8
+"""Pixels around the labels that take part: those further off barely affect the labelled ones."""
+BLOCK_SIDE, MOST_BLOCKS = 32, 48
+
+
+def near_labels(problem: Problem) -> Problem:
+    """The part of the scene that the search needs, of a bounded size."""
+    assert problem.labels is not None
+    keep = ndimage.maximum_filter(problem.labels.labelled, 2 * MARGIN + 1)
+    if keep.sum() > MOST_BLOCKS * BLOCK_SIDE**2:
+        blocks = np.zeros_like(keep)
+        for row, column in labelled_blocks(problem.labels, BLOCK_SIDE, MOST_BLOCKS):
+            blocks[row : row + BLOCK_SIDE, column : column + BLOCK_SIDE] = True
+        keep &= blocks
+    return replace(
+        problem, projected=problem.projected.only(keep), labels=problem.labels.only(keep)
+    )
+
+
+class Trial:
+    """One candidate's model, which each fold samples with its own labels hidden."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        # A swapped prior may need NUTS, which a search cannot afford. Means that were centred
+        # on all the labels would show each fold what it is to predict.
+        guess = problem.guess and replace(problem.guess, means=0 * problem.guess.means)
+        plain = replace(problem, priors=None, guess=guess)
+        self.structure = Structure(declare_model(plain, bool(problem.settings.abundance_evidence)))
+        self.updates = assign_updates(self.structure)
+        self.order = sweep_order(self.structure, self.updates)
+
+    def held_out(self, folds: np.ndarray) -> np.ndarray:
+        """Class probabilities (n, J) of each labelled pixel, given the other folds' labels."""
+        labels, factor = self.problem.labels, self.structure.factors["labels"]
+        assert labels is not None
+        assert isinstance(factor, NoisyLabelsFactor)
+        found, weights = (
+            np.full((len(folds), labels.n_classes), 1 / labels.n_classes),
+            factor.weights,
+        )
+        for fold in np.unique(folds):
+            if (shown := folds != fold).any():
+                factor.weights = weights * shown
+                found[~shown] = self._sample(shown)[factor.labelled[~shown]]
+        return found
+
+    def _sample(self, shown: np.ndarray) -> np.ndarray:
+        labels, rng = self.problem.labels, np.random.default_rng(0)
+        assert labels is not None
+        state, visible = self.structure.initial_state(), labels.labelled.copy()
+        visible[visible] = shown
+        if self.problem.guess is not None:
+            state.set("feature_means", guess_from_labels(self.problem, labels.only(visible)).means)
+        if not start_from_parameters(state, self.updates):
+            start_fields(state, self.updates, rng)
+        kept = []
+        for sweep in range(SWEEPS):
+            state = State(self.structure.view, state.point)
+            state.conditionals = {"classes": None} if sweep >= BURN_IN else {}
+            for update in self.order:
+                update(state, rng)
+            kept += state.conditionals.values()
+        found = np.mean(kept, 0)
+        # A class that has no label in the other folds cannot be predicted.
+        found *= np.bincount(labels.index[visible], minlength=labels.n_classes) > 0
+        return found / np.maximum(found.sum(1, keepdims=True), 1e-30)
+
+
+def _kappa(given: np.ndarray, predicted: np.ndarray, n_classes: int) -> float:
+    # scikit-learn's takes half a second to import, and is NaN when there is one class.
+    shares = [np.bincount(x, minlength=n_classes) / len(x) for x in (given, predicted)]
+    chance = shares[0] @ shares[1]
+    return float((np.mean(given == predicted) - chance) / max(1 - chance, 1e-9))
+
+
+def calibrate(held_out: np.ndarray, given: np.ndarray) -> tuple[float, float]:
+    """The power on the probabilities, and the confidence, that best predict the held-out labels."""
+    n_classes, best = held_out.shape[1], (-np.inf, 1.0, 0.95)
+    for power in 2 ** np.arange(-0.75, 1.6, 0.25):
+        weights = (held_out + 1e-3) ** power
+        right = weights[range(len(given)), given] / weights.sum(1)
+        for wrong in np.r_[0.01, np.arange(0.025, min(0.61, 0.99 - 1 / n_classes), 0.025)]:
+            score = np.log((1 - wrong) * right + wrong * (1 - right) / (n_classes - 1)).sum()
+            best = max(best, (score, round(float(power), 2), round(1 - float(wrong), 3)))
+    return best[1:]
+
+
+def choose_settings(problem: Problem, threads: int) -> Problem:
+    """The problem completed by the candidate whose held-out kappa is best."""
+    small = near_labels(problem)
+    assert small.labels is not None
+    folds, given = spatial_folds(small.labels), small.labels.index[small.labels.labelled]
+    trials = {}
+    for name, candidate in CANDIDATES.items():
+        completed = complete(small, candidate)
+        trials.setdefault(repr(completed.settings), (name, completed))
+    with ThreadPoolExecutor(threads) as pool:
+        # Models are declared here, one at a time: PyTensor's graphs are not thread-safe.
+        running = {name: pool.submit(Trial(p).held_out, folds) for name, p in trials.values()}
+        held_out = {name: future.result() for name, future in running.items()}
+    best = max(
+        held_out,
+        key=lambda name: (
+            _kappa(given, held_out[name].argmax(1), small.labels.n_classes)
+            + CANDIDATES[name].head_start
+        ),
+    )
+    settings = problem.settings
+    if settings.with_defaults(**CANDIDATES[best].settings).teachers == "given":
+        # Wrong labels then widen the clusters and pass for right ones, which this undoes.
+        power, confidence = calibrate(held_out[best], given)
+        settings = settings.with_defaults(tempering=power * CANDIDATES[best].settings["tempering"])
+        if "confidence" not in (problem.priors or {}):
+            settings = settings.with_defaults(confidence=confidence)
+    chosen = complete(replace(problem, settings=settings), CANDIDATES[best])
+    return replace(chosen, held_out_agreement=float(np.mean(held_out[best].argmax(1) == given)))

@@ -1,0 +1,78 @@
+"""Fill in a problem from its preset: the open settings, the features and the starting clusters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_hb.errors import MAX_CLUSTERS, InputError
+from pymc_hb.inference.starting import guess_clusters, share_clusters, trusted_labels
+from pymc_hb.model.labels import TrainingLabels
+from pymc_hb.model.low_level import FeatureGuess
+from pymc_hb.model.presets import Problem
+from pymc_hb.model.settings import PAPER, UNLABELLED, Candidate
+from pymc_hb.spectra.features import Features, contrasts, typical_contrast
+
+
+def _with_features(problem: Problem) -> Problem:
+    settings, data = problem.settings, problem.projected
+    if not (settings.n_features or settings.abundance_evidence):
+        raise InputError("With n_features=0 the clusters need abundance_evidence=True.")
+    if not (settings.n_features or settings.contrast_edges):
+        return replace(problem, features=None, feature_rows=None, guess=None)
+    contrast = typical_contrast(contrasts(data.whitened, data.valid))
+    features = Features(
+        bool(settings.whiten), settings.n_features or 0, settings.smoothing or 0, contrast
+    )
+    rows = features.standardise(features(data.whitened, data.principal, data.valid))
+    return replace(problem, features=features, feature_rows=rows if rows.size else None, guess=None)
+
+
+def _trusted(problem: Problem, labels: TrainingLabels) -> tuple[np.ndarray, np.ndarray]:
+    """The features and the classes of the labels that the start relies on."""
+    assert problem.feature_rows is not None
+    settings, valid = problem.settings, problem.projected.valid
+    confidence = np.asarray(0 if settings.confidence is None else settings.confidence)
+    certain = np.broadcast_to(confidence == 1, valid.shape)
+    sites = trusted_labels(problem.feature_rows, valid, labels, bool(settings.clean_start), certain)
+    return problem.feature_rows[sites], labels.index[valid][sites]
+
+
+def _guess(
+    problem: Problem, rows: np.ndarray, given: np.ndarray, shares: np.ndarray
+) -> FeatureGuess:
+    ridge = 0.001 if problem.settings.covariance == "shared" else 0.01
+    return guess_clusters(rows, given, shares, ridge, np.random.default_rng(0))
+
+
+def guess_from_labels(problem: Problem, labels: TrainingLabels) -> FeatureGuess:
+    """The problem's starting clusters, found again from only some of its labels."""
+    assert problem.guess is not None
+    return _guess(problem, *_trusted(problem, labels), problem.guess.shares)
+
+
+def complete(problem: Problem, candidate: Candidate | None = None) -> Problem:
+    """Without a `candidate`, the defaults are the paper's, or auto's for an unlabelled image."""
+    settings, labels = problem.settings, problem.labels
+    if settings.n_features == 0:
+        settings = settings.with_defaults(abundance_evidence=True)
+    preset = PAPER if settings.preset == "paper" else UNLABELLED
+    settings = settings.with_defaults(**(candidate.settings if candidate else preset))
+    if settings.preset == "paper" and "confidence" not in (problem.priors or {}):
+        settings = settings.with_defaults(confidence=0.95)
+    problem = _with_features(replace(problem, settings=settings))
+    if labels is None or problem.feature_rows is None:
+        # The paper's synthetic scenes have up to 2.4 clusters a class.
+        count = int(2.4 * labels.n_classes + 0.5) if labels else len(problem.endmembers) + 1
+        return replace(problem, settings=settings.with_defaults(n_clusters=count))
+    rows, given = _trusted(problem, labels)
+    counts, rule = np.bincount(given, minlength=labels.n_classes), candidate or Candidate({}, 4, 10)
+    wanted = np.clip(counts // rule.labels_per_cluster, 1, rule.clusters_per_class).sum()
+    settings = settings.with_defaults(n_clusters=min(int(wanted), MAX_CLUSTERS))
+    if candidate:
+        # The class proportions are tempered with the evidence that they are weighed against.
+        power = 0 if candidate.equal_classes else settings.tempering
+        weights = (labels.proportions * labels.labelled.sum() + 1) ** power
+        settings = settings.with_defaults(class_proportions=(weights / weights.sum()).tolist())
+    assert settings.n_clusters is not None
+    guess = _guess(problem, rows, given, share_clusters(settings.n_clusters, counts))
+    return replace(problem, settings=settings, guess=guess)
