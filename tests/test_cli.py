@@ -210,6 +210,12 @@ def test_an_earlier_evaluation_is_kept_without_the_flag(capsys):
     assert Path("saved_confusion.csv").read_text() != first
 
 
+def test_doubts_about_an_evaluation_reach_the_report():
+    made_up_result(names=("oak", "ash", "elm")).write("out")
+    assert run("evaluate out --truth truth.tif") == 0
+    assert "matched by id" in Path("out/report.html").read_text("utf-8")
+
+
 def test_the_demo_rewrites_only_its_own_folder(fake_fit, capsys):
     pytest.importorskip("tensorly")
     fake_fit.outcome = lambda _: made_up_result(range(1, 17), shape=(145, 145), transform=None)

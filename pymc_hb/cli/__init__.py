@@ -1,6 +1,6 @@
 """The command line. Its modules import the library late, so that `--help` is quick."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import PackageNotFoundError, version
 
 from cyclopts import App, CycloptsError, Parameter
@@ -30,7 +30,8 @@ def _app() -> App:
         default_parameter=Parameter(negative_iterable=(), show_default=False),
         suppress_keyboard_interrupt=False,
     )
-    for order, command in enumerate((demo, fit, predict, evaluate)):
+    commands: list[Callable[..., int]] = [demo, fit, predict, evaluate]
+    for order, command in enumerate(commands):
         app.command(command, sort_key=order)
     return app
 
@@ -49,6 +50,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         complain("error", str(error) or "There is not enough memory.")
         return FAILED
     except KeyboardInterrupt:
-        complain("stopped", "interrupted before the results were written.")
+        complain("stopped", "interrupted before all results were written.")
         return INTERRUPTED
     return status or 0

@@ -69,7 +69,9 @@ def demo(
         overwrite,
         [f"{CREDIT}.", setup],
     )
-    save_evaluation(result, out / RUN, assess(result, truth), "the Indian Pines truth", True)
+    save_evaluation(
+        result, out / RUN, assess(result, truth), "the Indian Pines truth", [], overwrite=True
+    )
     score = kappa(held_out, result.maps["classes"])
     scores = (
         f"Kappa: {score:.3f}, on {int(held_out.count()):,} held-out pixels.\n"

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import pymc_hb as hb
-from pymc_hb.cli.console import complain, say
+from pymc_hb.cli.console import complain, plain_warnings, say
 from pymc_hb.cli.options import LabelOptions, RunPath, flag
 from pymc_hb.cli.runs import run_file
 from pymc_hb.results.folder import EVALUATION, REPORT, RUN
@@ -34,14 +34,15 @@ def evaluate(
 
     path, chosen = run_file(run), label_file or LabelOptions()
     result = hb.load(path)
-    labels = hb.open_labels(
-        truth, require_classes(result), field=chosen.label_field, variable=chosen.label_variable
-    )
-    accuracy = assess(result, labels, by_id=by_id)
+    with plain_warnings() as notes:
+        labels = hb.open_labels(
+            truth, require_classes(result), field=chosen.label_field, variable=chosen.label_variable
+        )
+        accuracy = assess(result, labels, by_id=by_id)
     _print_tables(accuracy)
     say(accuracy)
     try:
-        if written := save_evaluation(result, path, accuracy, Path(truth).name, overwrite):
+        if written := save_evaluation(result, path, accuracy, Path(truth).name, notes, overwrite):
             say(f"Wrote {', '.join(map(str, written))}")
     except OSError as error:
         complain("warning", f"The figures could not be saved beside the run: {error}")
@@ -60,7 +61,7 @@ def _print_tables(accuracy: "Accuracy") -> None:
 
 
 def save_evaluation(
-    result: "Result", run: Path, accuracy: "Accuracy", truth: str, overwrite: bool
+    result: "Result", run: Path, accuracy: "Accuracy", truth: str, notes: list[str], overwrite: bool
 ) -> list[Path]:
     """Write the tables beside the file `run` and into its report. Returns the files written."""
     from pymc_hb.results.report import add_evaluation
@@ -75,7 +76,7 @@ def save_evaluation(
     write_csv(accuracy.per_class.round(4).reset_index(), by_class)
     axes = "true class (rows) by predicted class (columns)"
     write_csv(accuracy.confusion.reset_index(names=axes), confusion)
-    if add_evaluation(result, report, accuracy, truth):
+    if add_evaluation(result, report, accuracy, truth, notes):
         return [by_class, confusion, report]
     complain("warning", f"{report} is not a report of pymc-hb, and is left as it is.")
     return [by_class, confusion]

@@ -133,7 +133,10 @@ def _matches_by_name(result: Result, names: dict[int, str], from_features: bool)
         )
     if result._record["class_names"]:
         reason = "has other class names than the run" if names else "has no class names"
-        warn_input(f"The truth {reason}, so its classes are matched by id.")
+        meanings = listing((f"{i} = {printable(name)}" for i, name in known.items()), 6)
+        warn_input(
+            f"The truth {reason}, so it is matched by id. Check that there, too, {meanings}."
+        )
     return {}
 
 

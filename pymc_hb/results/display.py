@@ -32,7 +32,7 @@ def headline(result: "Result") -> str:
 def label_figures(result: "Result") -> list[tuple[str, str]]:
     """What the run says of its training labels: each figure, and the words that follow it."""
     figures = []
-    if (agreement := getattr(result, "held_out_agreement", None)) is not None:
+    if (agreement := result.held_out_agreement) is not None:
         figures.append((f"{agreement:.1%}", "of held-out training labels were predicted"))
     if (wrong := result.wrong_label_share) is not None:
         figures.append((f"{wrong:.1%}", "of labelled pixels are estimated to be wrong"))

@@ -4,6 +4,7 @@ import base64
 import io
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -78,12 +79,14 @@ def write_report(result: "Result", path: Path, command: str | None = None) -> No
     _write_page(page, path)
 
 
-def add_evaluation(result: "Result", path: Path, accuracy: Any, truth: str) -> bool:
+def add_evaluation(
+    result: "Result", path: Path, accuracy: Any, truth: str, notes: Sequence[str] = ()
+) -> bool:
     """Put an `Accuracy` into the report at `path`. False if that page is not a report."""
     if not path.exists():
         write_report(result, path)
     section = template("evaluation.html").render(
-        accuracy=accuracy, truth=truth, colors=class_colors(result)
+        accuracy=accuracy, truth=truth, notes=notes, colors=class_colors(result)
     )
     page, found = _EVALUATION.subn(
         lambda marks: marks[1] + section + marks[2], path.read_text("utf-8", "replace"), count=1

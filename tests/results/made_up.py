@@ -84,5 +84,6 @@ def made_up_result(
         "by_cluster": [],
         "interaction": "interaction" if has_classes else None,
         "priors": [],
+        "held_out_agreement": 0.875 if has_classes else None,
     }
     return Result(groups, defaults | record)

@@ -51,6 +51,7 @@ def test_the_verdict_comes_first_and_marks_a_partial_run(report):
     assert "Verdict: partial run" in top
     assert result.diagnostics().verdict in top
     assert SCRIPT in top
+    assert "87.5%</b> of held-out" in top
     assert f"{result.wrong_label_share:.1%}" in top
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import dask
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -64,8 +65,14 @@ def draw(result: "Result", name: str, new_figure: Callable[..., Figure] = Figure
     """A plot on a figure of its own, which by default needs no window and is not pyplot's."""
     plot = PLOTS[name]
     figure = new_figure(figsize=plot.size or panel_size(result, margin=2.6), layout="compressed")
-    plot.draw(result, figure if name in _SHEETS else figure.add_subplot())
+    _draw_on(figure if name in _SHEETS else figure.add_subplot(), result, name)
     return figure
+
+
+def _draw_on(target: Axes | Figure, result: "Result", name: str) -> None:
+    # A thread for each chunk would hold all of a lazy map at once.
+    with dask.config.set(scheduler="sync"):
+        PLOTS[name].draw(result, target)
 
 
 def show(result: "Result", name: str, ax: Axes | None) -> Any:
@@ -75,7 +82,7 @@ def show(result: "Result", name: str, ax: Axes | None) -> Any:
         lack = _LACKS.get(needs, f"{needs}: its model has no such stage")
         raise InputError(f"plot_{name} has nothing to show. This result has no {lack}.")
     if ax is not None:
-        PLOTS[name].draw(result, ax)
+        _draw_on(ax, result, name)
         return ax
     from matplotlib import pyplot
 

@@ -69,7 +69,7 @@ def _distributions(comparison: "Comparison", name: str, ax: Axes) -> None:
     is_wide = low > 0 and high > WIDE * low
     for (when, kind), values in curves.items():
         ends = ranges[when, kind]
-        edges = np.geomspace(*ends, 81) if is_wide else np.linspace(*ends, 81)
+        edges = (np.geomspace if is_wide else np.linspace)(ends[0], ends[1], 81)
         counts = gaussian_filter1d(np.histogram(values, np.sort(edges))[0].astype(float), 2.5)
         x, height = (
             np.r_[ends[0], edges[1:], ends[1]],

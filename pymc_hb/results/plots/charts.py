@@ -1,6 +1,6 @@
 """Plots that are not maps."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,11 +20,12 @@ def endmembers(result: "Result", ax: Axes) -> None:
     spectra = result.endmembers
     assert spectra is not None
     axis = "wavelength" if "wavelength" in spectra.coords else "band"
-    spectra = spectra.assign_coords({axis: spectra[axis]}).sortby(axis)
+    if few := spectra.sizes["band"] <= 20:
+        spectra = spectra.isel(band=np.argsort(spectra[axis].values))
     positions = spectra[axis].values.astype(float)
-    steps, few = np.diff(positions), len(positions) <= 20
-    # A line across dropped bands would show values that nobody measured.
-    gaps = [] if few else np.flatnonzero(steps > 4 * np.median(steps)) + 1
+    # Lines break at dropped bands, and where two detectors overlap.
+    steps = np.ones(1) if few else np.diff(positions) / np.median(np.diff(positions))
+    gaps = np.flatnonzero((steps < 0) | (steps > 4)) + 1
     colors = distinct_colors(len(spectra))
     for values, color in zip(spectra.values.astype(float), colors, strict=True):
         x, y = (np.insert(array, gaps, np.nan) for array in (positions, values))
@@ -56,10 +57,11 @@ def simplex(result: "Result", ax: Axes) -> None:
     if count == 2:
         points[:, 1] = rng.uniform(-0.15, 0.15, len(points))
     ax.fill(*corners.T, facecolor="none", edgecolor="0.6", linewidth=0.8)
-    ax.scatter(*points.T, s=4, c=painted(groups[pixels], colors), alpha=0.7, linewidths=0)
-    for name, corner in zip(abundances["endmember"].values, corners, strict=True):
-        across = ("right", "center", "left")[int(np.sign(corner[0].round(2))) + 1]
-        ax.text(*(1.06 * corner), for_plot(name, 14), ha=across, va="center", fontsize=8)
+    shades = painted(groups[pixels], colors)
+    ax.scatter(points[:, 0], points[:, 1], s=4, c=shades, alpha=0.7, linewidths=0)
+    for name, (x, y) in zip(abundances["endmember"].values, 1.06 * corners, strict=True):
+        across = ("right", "center", "left")[int(np.sign(x.round(2))) + 1]
+        ax.text(x, y, for_plot(name, 14), ha=across, va="center", fontsize=8)
     # Only the clusters' means are bound to the simplex: a pixel can lie outside it.
     reach = max(1.2, np.quantile(abs(points), 0.995)) if len(points) else 1.2
     ax.set(xlim=(-reach - 0.3, reach + 0.3), ylim=(-reach, reach), aspect="equal")
@@ -79,14 +81,14 @@ def interaction(result: "Result", ax: Axes) -> None:
     shown = ax.imshow(
         shares[:, order], cmap="Blues", vmin=0, aspect="auto", interpolation="nearest"
     )
-    names = list(result.class_names.values()) or list(range(n_classes))
+    names = list(result.class_names.values()) or [str(j) for j in range(n_classes)]
     rows, columns = (np.arange(0, size, -(-size // MAX_TICKS)) for size in shares.shape)
     ax.set_yticks(rows, [for_plot(names[j]) for j in rows], fontsize=9 if len(rows) <= 24 else 6)
     ax.set_xticks(columns, order[columns], fontsize=9 if n_clusters <= 24 else 6.5)
     ax.tick_params(length=0)
     ax.tick_params(axis="y", pad=16)
     if colors := list(class_colors(result).values()):
-        beside = {"transform": ax.get_yaxis_transform(), "clip_on": False}
+        beside: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "clip_on": False}
         ax.scatter([-0.015] * len(rows), rows, 45, [colors[j] for j in rows], marker="s", **beside)
     ax.set(xlabel="Cluster", ylabel="Class", xlim=(-0.5, n_clusters - 0.5))
     ax.grid(False)

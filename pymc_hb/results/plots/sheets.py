@@ -1,6 +1,7 @@
 """Figures of several maps."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -41,7 +42,7 @@ def abundances(result: "Result", figure: Figure) -> None:
 
 
 def overview(result: "Result", figure: Figure) -> None:
-    wanted = [
+    wanted: list[tuple[str, Callable[..., None]]] = [
         ("preview", maps.image),
         ("labels", partial(maps.labels, legend=False)),
         ("classes", partial(maps.classes, legend=False)),
