@@ -1,54 +1,133 @@
 """Build a model, sample it, or do both."""
 
+from os import PathLike
 from typing import Any
 
-import numpy as np
 import pymc as pm
 
-from pymc_hb.inference.preparation import prepare
+from pymc_hb.inference.preparation import Request, prepare
 from pymc_hb.inference.run import run_model
 from pymc_hb.inference.sampling import Schedule, available_cores
+from pymc_hb.inference.tiles.mapping import Tiling
+from pymc_hb.inference.tiles.memory import MemoryPlan
+from pymc_hb.inference.tiles.scenes import fit_in_tiles, lasting_seed
+from pymc_hb.model.context import context_of
 from pymc_hb.model.presets import declare_model
 from pymc_hb.model.priors import Priors
 from pymc_hb.model.settings import Settings
 from pymc_hb.results.result import Result
+from pymc_hb.spectra.cube import as_image
 
 
 def build_model(
     image: Any,
     labels: Any = None,
     *,
+    preset: str = "auto",
     endmembers: Any = None,
     priors: Priors = None,
     **settings: Any,
 ) -> pm.Model:
-    """Declare the three-stage model for an image."""
-    return declare_model(
-        prepare(image, labels, endmembers, Settings.checked(**settings), priors, available_cores())
+    """Declare the three-stage model of an image, as a plain PyMC model.
+
+    Parameters
+    ----------
+    image : array or DataArray (y, x, band)
+        NaN marks no data. Bands that are all NaN are left out, then pixels with any NaN.
+    labels : array or DataArray (y, x), optional
+        Your own class ids, with 0 or NaN for no label; or what `open_labels` gives. Without
+        labels the model unmixes and clusters.
+    preset : "auto" or "paper"
+        "auto" chooses the settings that you leave open by holding out blocks of the labels.
+        "paper" is the model of Lagrange et al. (2019), with the settings of its synthetic scenes.
+    endmembers : array (R, band), library, or int, optional
+        The pure spectra, or how many to extract. By default their number is estimated too.
+    priors : dict, optional
+        From a variable's name to an unnamed ``.dist()``, or to a function
+        ``(name, dims) -> variable`` that declares it.
+    **settings
+        ``n_clusters``; ``confidence``, the probability that a label is right, as a number or a
+        map; the granularities ``beta_clusters`` and ``beta_classes``; ``class_proportions``; and
+        the options in docs/settings.md. What you set is never overridden.
+    """
+    request = Request(
+        image, labels, endmembers, Settings.checked(preset=preset, **settings), priors
     )
+    return declare_model(prepare(request, available_cores()))
 
 
 def sample(
     model: pm.Model | None = None,
     *,
-    draws: int = 250,
-    tune: int = 50,
-    chains: int = 2,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
     cores: int | None = None,
     seed: int | None = None,
     progress: bool = True,
     keep_every: int | None = None,
     **options: Any,
 ) -> Result:
-    """Sample a model that holds Potts fields."""
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
-    cores = available_cores() if cores is None else cores
-    schedule = Schedule(draws, tune, chains, cores, seed, progress, keep_every)
-    return Result(*run_model(pm.modelcontext(model), schedule, **options))
+    """Run `pm.sample` on a model that holds Potts fields, with running summaries of its pixels.
+
+    Ctrl-C returns the draws so far, as a result whose ``partial`` is true.
+
+    Parameters
+    ----------
+    draws, tune : int, optional
+        Sweeps that each chain keeps, and discards first. By default 100 and 40 for the auto
+        preset, 250 and 50 for the paper's, and 500 and 200 for a model of your own.
+    chains : int, default 2
+    cores : int, optional
+        By default all. Those that the chains leave over become threads.
+    seed : int, optional
+        One seed gives one result, whatever `cores` is.
+    keep_every : int, optional
+        Also keep every n-th draw of the per-pixel variables, in ``result.pixel_draws``.
+    **options
+        For `pm.sample`, such as ``step``, ``initvals`` or ``mp_ctx``.
+    """
+    model = pm.modelcontext(model)
+    problem = context_of(model).problem
+    preset = problem and problem.settings.preset
+    schedule = Schedule.of(preset, draws, tune, chains, cores, seed, progress, keep_every)
+    return Result(*run_model(model, schedule, **options))
 
 
-def fit(image: Any, labels: Any = None, **keywords: Any) -> Result:
-    """`build_model`, then `sample`."""
-    names = ("draws", "tune", "chains", "cores", "seed", "progress", "keep_every")
-    schedule = {name: keywords.pop(name) for name in names if name in keywords}
-    return sample(build_model(image, labels, **keywords), **schedule)
+def fit(
+    image: Any,
+    labels: Any = None,
+    *,
+    preset: str = "auto",
+    endmembers: Any = None,
+    priors: Priors = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    cores: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    keep_every: int | None = None,
+    memory_limit: str | float | None = None,
+    scheduler: Any = None,
+    work_dir: str | PathLike | None = None,
+    **settings: Any,
+) -> Result:
+    """Unmix, cluster and classify an image: `build_model`, then `sample`.
+
+    A scene that does not fit within `memory_limit` (by default "2GB") is mapped in tiles, after
+    the shared parameters are learnt from its labelled areas and a sample of the rest. See
+    `Result.predict` for `scheduler` and `work_dir`, and the two functions for all else.
+    """
+    image, checked = as_image(image), Settings.checked(preset=preset, **settings)
+    request, memory = (
+        Request(image, labels, endmembers, checked, priors),
+        MemoryPlan.of(memory_limit, preset),
+    )
+    is_whole = memory.holds(image.shape[:2])
+    seed = seed if is_whole else lasting_seed(seed, work_dir)
+    schedule = Schedule.of(preset, draws, tune, chains, cores, seed, progress, keep_every)
+    if is_whole:
+        return Result(*run_model(declare_model(prepare(request, schedule.cores)), schedule))
+    tiling = Tiling(memory, schedule.cores, progress, scheduler, work_dir)
+    return Result(*fit_in_tiles(request, schedule, tiling))

@@ -143,7 +143,7 @@ class VarianceFactor(Factor):
 
     def log_terms(self, state: State) -> np.ndarray:
         counts, squares = self.squared_errors(state)
-        variance = self.to_variance(self.spread(state))
+        variance = self.to_variance(spread := self.spread(state))
         with np.errstate(all="ignore"):
             terms = -(counts * np.log(2 * np.pi * variance) + squares / variance) / 2
-        return np.where(self.spread(state) > 0, terms, -np.inf)
+        return np.where(spread > 0, terms, -np.inf)

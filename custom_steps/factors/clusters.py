@@ -7,6 +7,7 @@ from pytensor.graph.basic import Variable
 from scipy.special import log_ndtr
 
 from custom_steps.factors.base import Factor, Teachers, VarianceFactor
+from custom_steps.graph.numpy_function import Values
 from custom_steps.graph.tables import Table
 from custom_steps.graph.view import ModelView, State
 from custom_steps.kernels import gaussian
@@ -82,8 +83,8 @@ class _Columns(Table):
     def __init__(self, table: Table) -> None:
         super().__init__(table.function, table.parents, table.pixel_ndim)
 
-    def __call__(self, values: object) -> np.ndarray:
-        table = super().__call__(values).astype(float, copy=False)  # type: ignore[arg-type]
+    def _evaluate(self, values: Values) -> np.ndarray:
+        table = super()._evaluate(values).astype(float, copy=False)
         return table[:, None] if table.ndim == 1 else table
 
 
@@ -123,8 +124,8 @@ class DiagonalClusters(GaussianClusters, VarianceFactor):
         return np.eye(self.size) / self.sds(state)[:, None] ** 2
 
     def squared_errors(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        counts, first, second = self.sums(state)
-        mean, counts = self.mean(state), np.broadcast_to(counts[:, None], first.shape)
+        (counts, first, second), mean = self.sums(state), self.mean(state)
+        counts = counts[:, None]
         return counts, np.maximum(second - mean * (2 * first - counts * mean), 0)
 
     def _log_mass(self, state: State) -> np.ndarray | float:

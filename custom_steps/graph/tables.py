@@ -31,6 +31,11 @@ class Table:
 
     def __call__(self, values: Values) -> np.ndarray:
         """(K or 1, ...), where the other axes are those of one pixel's parameter."""
+        if isinstance(values, State):
+            return values.derived(self.function, self.parents, lambda: self._evaluate(values))
+        return self._evaluate(values)
+
+    def _evaluate(self, values: Values) -> np.ndarray:
         table = self.function(values)
         if self.pixel_ndim == 0:
             return table[None]

@@ -13,7 +13,9 @@ from custom_steps.steps.update import Update
 MAX_COORDINATES = 64
 """Coordinates that must be moved one after another. Beyond this NUTS is the better step."""
 
-MAX_SHRINKS = 100
+MAX_TRIES, MAX_TRIES_IN_STEP = 40, 5
+"""A block that has found no point by then stays where it is, which keeps the move reversible.
+Many blocks give up early, or all would wait for the unluckiest."""
 
 
 class SliceUpdate(Update):
@@ -118,18 +120,17 @@ class SliceUpdate(Update):
         width = self.widths[coordinate] * rng.lognormal(0, 0.7, self.n_blocks)
         low = start - width * rng.random(self.n_blocks)
         high, searching, misses = low + width, np.ones(self.n_blocks, bool), np.zeros(self.n_blocks)
-        for _ in range(MAX_SHRINKS):
+        for _ in range(MAX_TRIES_IN_STEP if self.n_blocks > 8 else MAX_TRIES):
             trial = low + (high - low) * rng.random(self.n_blocks)
             np.copyto(blocks[:, coordinate], trial, where=searching)
-            density = np.where(searching, self._log_density(state, blocks), density)
-            searching &= ~(density > level)
+            tried = self._log_density(state, blocks)
+            found = searching & (tried > level)
+            density, searching = np.where(found, tried, density), searching & ~found
             if not searching.any():
                 break
             misses += searching
             low, high = np.where(trial < start, trial, low), np.where(trial < start, high, trial)
-        else:
-            np.copyto(blocks[:, coordinate], start, where=searching)
-            density = self._log_density(state, blocks)
+        np.copyto(blocks[:, coordinate], start, where=searching)
         if state.tuning:
             self.widths[coordinate] *= np.exp(0.4 * (1 - np.minimum(misses, 6)))
         return density

@@ -65,15 +65,26 @@ class GibbsSweep(BlockedStep):
         self.updates = assign_updates(self.structure, names)
         if missing := [name for name in names or [] if name not in self.updates]:
             raise ValueError(f"No Gibbs update matches {missing}. See explain_steps(model).")
-        self.order = sweep_order(self.structure, self.updates)
+        self._arrange()
         self.reported: list[str] = []
         """Fields whose conditional probabilities go with each draw's stats, for a callback."""
-        self.vars = [model.rvs_to_values[model[name]] for name in self.updates]
         self.rng, self.threads, self.tune = get_random_generator(rng), threads, True
         if departures := approximations(self.structure):
             message = f"The sampler is not exact: {'; '.join(departures)}."
             warnings.warn(message, ApproximationWarning, stacklevel=2)
         self.reset_tuning()
+
+    def _arrange(self) -> None:
+        model = self.structure.view.model
+        self.order = sweep_order(self.structure, self.updates)
+        self.vars = [model.rvs_to_values[model[name]] for name in self.updates]
+
+    def leave_to(self, steps: Sequence[Any]) -> None:
+        """Stop updating the variables that other step methods have."""
+        model = self.structure.view.model
+        if taken := {model.values_to_rvs[value].name for step in steps for value in step.vars}:
+            self.updates = assign_updates(self.structure, self.updates.keys() - taken)
+            self._arrange()
 
     def reset_tuning(self) -> None:
         self.structure.view.check_data_unchanged()

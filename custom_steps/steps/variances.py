@@ -58,7 +58,7 @@ class VarianceUpdate(Update):
         shape, rate = np.zeros(like.shape), np.zeros(like.shape)
         for child, layout in self.uses:
             counts, squares = child.squared_errors(state)
-            shape += total_by_entry(layout, counts, like) / 2
+            shape += total_by_entry(layout, np.broadcast_to(counts, squares.shape), like) / 2
             rate += total_by_entry(layout, squares, like) / 2
         first, second = self.prior(state)
         if self.family == "log_uniform":

@@ -44,3 +44,13 @@ def make_case(name: str, trial: int, spectra: np.ndarray | None, quick: bool) ->
     unlabelled = np.where(scene.labels == 0, scene.classes, 0)
     settings = {"endmembers": scene.endmembers, "n_clusters": design["n_clusters"]}
     return Case(scene.image, scene.labels, unlabelled, settings, scene)
+
+
+def _real_case(quick: bool) -> Case:
+    """A tenth of each class trains: the paper's split, by halves, would lose whole classes."""
+    image, truth = evaluation.indian_pines()
+    if quick:
+        image, truth = image[::3, ::3, ::5], truth[::3, ::3]
+    train, test = evaluation.split_labels(truth, 0.1, seed=0)
+    settings = {"endmembers": 7, "n_clusters": 40, "beta_clusters": 0.3, "beta_classes": 1.0}
+    return Case(image, train, test, settings)

@@ -12,6 +12,7 @@ from pymc_hb.inference.sampling import Chains
 from pymc_hb.inference.summaries import watched_sites
 from pymc_hb.model.context import Context
 from pymc_hb.model.labels import TrainingLabels
+from pymc_hb.spectra.projection import Projected
 
 GRID = ("y", "x")
 
@@ -101,9 +102,19 @@ def class_maps(
     if labels is not None:
         given = np.take_along_axis(probabilities, np.maximum(labels.index, 0)[..., None], -1)
         maps["label_error"] = GRID, np.where(labels.labelled, 1 - given[..., 0], np.nan)
-        maps["labels"] = GRID, np.where(labels.labelled, ids[labels.index], np.nan)
-        maps["label_patches"] = GRID, labels.patches
+        maps |= label_maps(labels)
     return maps
+
+
+def label_maps(labels: TrainingLabels) -> dict[str, tuple]:
+    given = np.where(labels.labelled, labels.ids[labels.index], np.nan)
+    return {"labels": (GRID, given), "label_patches": (GRID, labels.patches)}
+
+
+def preview_map(projected: Projected) -> tuple:
+    preview = np.full((*projected.valid.shape, 3), np.nan, np.float32)
+    preview[projected.valid] = projected.preview
+    return (*GRID, "rgb"), preview
 
 
 def _residual(chains: Chains, context: Context, latent: np.ndarray) -> np.ndarray:
@@ -146,18 +157,17 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
             maps[name] = GRID, lattice.to_grid(most_voted(votes), -1), {"no_data": -1}
     for name in roles.per_pixel:
         mean, square = sum(summary.moments[name] for summary in summaries) / count
-        sd = np.sqrt(np.maximum(square - mean**2, 0))
-        if name == roles.abundances:
-            names, dims = ("abundances", "abundance_sd"), ("endmember",)
-        else:
-            names = (name, f"{name}_sd")
-            dims = _dims_of(model, name, mean.ndim + 1)[-(mean.ndim - 1) :][: mean.ndim - 1]
-        maps[names[0]], maps[names[1]] = (
-            ((*GRID, *dims), on_grid(mean)),
-            ((*GRID, *dims), on_grid(sd)),
-        )
         if roles.mixing and name == roles.mixing.latent:
             maps["residual"] = GRID, on_grid(_residual(chains, context, mean))
+            if name != roles.abundances:
+                continue
+        if name == roles.abundances:
+            names, dims = ("abundances", "abundance_sd"), ("endmember",) * (mean.ndim - 1)
+        else:
+            own = _dims_of(model, name, model[name].ndim)
+            names, dims = (name, f"{name}_sd"), own[len(own) - mean.ndim + 1 :]
+        maps[names[0]] = (*GRID, *dims), on_grid(mean)
+        maps[names[1]] = (*GRID, *dims), on_grid(np.sqrt(np.maximum(square - mean**2, 0)))
     pooled = xr.Dataset(maps, context.grid)
     if roles.classes:
         pooled["class_id"] = ids

@@ -1,7 +1,8 @@
 """From the user's image, labels and settings to a problem with nothing left open."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,16 +24,30 @@ from pymc_hb.spectra.survey import Survey, survey
 COMPONENTS = 30
 
 
-def read_labels(
-    labels: Any, valid: np.ndarray, settings: Settings, priors: Priors
-) -> tuple[TrainingLabels | None, Settings]:
-    """The labels, and the settings with the confidence checked and taken from them if it is open."""
+class Request(NamedTuple):
+    """What the user gave."""
+
+    image: Any
+    labels: Any
+    endmembers: Any
+    settings: Settings
+    priors: Priors
+
+
+def check_conflicts(settings: Settings, priors: Priors) -> None:
+    if priors is not None and not isinstance(priors, Mapping):
+        raise InputError(f"priors must be a dict from names to priors, got {priors!r}.")
     for name in ("confidence", "beta_classes", "beta_clusters"):
-        if name in (priors or {}) and getattr(settings, name) is not None:
+        if (priors or {}).get(name) is not None and getattr(settings, name) is not None:
             raise InputError(f"{name} has both a value and a prior. Give one of them.")
-    if labels is None:
+
+
+def _read_labels(request: Request, valid: np.ndarray) -> tuple[TrainingLabels | None, Settings]:
+    """The labels, and the settings with the confidence checked, or taken from the labels."""
+    settings, priors = request.settings, request.priors
+    if request.labels is None:
         return None, settings
-    training = TrainingLabels.read(labels, valid)
+    training = TrainingLabels.read(request.labels, valid)
     checked_proportions(settings.class_proportions, training)
     if "confidence" not in (priors or {}):
         settings = settings.with_defaults(confidence=training.confidence)
@@ -52,18 +67,15 @@ def _axes(found: Survey, settings: Settings, wavelengths: Any) -> Axes:
 
 
 def open_problem(
-    cube: Cube,
-    found: Survey,
-    labels: TrainingLabels | None,
-    endmembers: Any,
-    settings: Settings,
-    priors: Priors,
+    cube: Cube, found: Survey, labels: TrainingLabels | None, request: Request, settings: Settings
 ) -> Problem:
     """The cube reduced to what the model observes. `found` may be of a scene that holds it."""
-    spectra = choose_endmembers(endmembers, cube, found, robust=settings.preset == "auto")
+    spectra = choose_endmembers(request.endmembers, cube, found, robust=settings.preset == "auto")
     axes = _axes(found, settings, spectra.coords.get("wavelength"))
-    projected = project(cube, spectra.values, axes)
-    return Problem(settings, spectra, axes, projected, labels, cube.grid, priors)
+    projected, source_bands = project(cube, spectra.values, axes), cube.image.attrs["source_bands"]
+    return Problem(
+        settings, spectra, axes, projected, labels, cube.grid, source_bands, request.priors
+    )
 
 
 def settle(problem: Problem, threads: int) -> Problem:
@@ -76,14 +88,17 @@ def settle(problem: Problem, threads: int) -> Problem:
     return problem
 
 
-def prepare(
-    image: Any, labels: Any, endmembers: Any, settings: Settings, priors: Priors, threads: int
-) -> Problem:
+def read_scene(request: Request) -> tuple[Cube, Survey, TrainingLabels | None, Settings]:
+    check_conflicts(request.settings, request.priors)
+    cube = Cube(request.image)
+    if request.labels is not None:
+        as_grid(request.labels, cube.shape, "labels")
+    found = survey(cube)
+    return cube, found, *_read_labels(request, found.valid)
+
+
+def prepare(request: Request, threads: int) -> Problem:
     with collected_notes() as notes:
-        cube = Cube(image)
-        if labels is not None:
-            as_grid(labels, cube.shape, "labels")
-        found = survey(cube)
-        training, settings = read_labels(labels, found.valid, settings, priors)
-        problem = open_problem(cube, found, training, endmembers, settings, priors)
+        cube, found, labels, settings = read_scene(request)
+        problem = open_problem(cube, found, labels, request, settings)
     return settle(replace(problem, notes=notes), threads)

@@ -12,7 +12,8 @@ from custom_steps.graph.tables import label_axes
 from custom_steps.graph.view import State
 from custom_steps.steps.assignment import approximations
 from pymc_hb.inference.matching import match_clusters
-from pymc_hb.inference.pooling import GRID, chain_agreement, pooled_maps, trace_groups
+from pymc_hb.inference.pooling import GRID, chain_agreement, pooled_maps, preview_map, trace_groups
+from pymc_hb.inference.recipe import recipe_dataset
 from pymc_hb.inference.sampling import Chains, Schedule, Start, run_chains
 from pymc_hb.model.context import Context, context_of
 from pymc_hb.model.presets import Problem
@@ -36,7 +37,7 @@ def run_model(
     match_clusters(chains)
     groups = trace_groups(chains, context, schedule.keep_every)
     groups |= {"maps": pooled_maps(chains, context), "agreement": chain_agreement(chains)}
-    groups["recipe"] = _recipe(chains, context, groups)
+    groups["recipe"] = _endmembers(chains, context, groups)
     record = _record(chains, context, schedule)
     if context.problem is not None:
         _add_problem(context.problem, groups, record)
@@ -45,8 +46,8 @@ def run_model(
     )
 
 
-def _recipe(chains: Chains, context: Context, groups: dict[str, xr.Dataset]) -> xr.Dataset:
-    """What is needed, beside the draws, to apply the run to another image."""
+def _endmembers(chains: Chains, context: Context, groups: dict[str, xr.Dataset]) -> xr.Dataset:
+    """The fixed mixing matrix, or the posterior mean of a sampled one."""
     mixing, endmembers = chains.roles.mixing, context.endmembers
     if endmembers is None and mixing is not None:
         means = {n: groups["posterior"][n].values.mean((0, 1)) for n in mixing.loadings.parents}
@@ -91,16 +92,10 @@ def _interaction_name(chains: Chains) -> str | None:
     )
 
 
-def preview_map(problem: Problem) -> tuple:
-    valid = problem.projected.valid
-    preview = np.full((*valid.shape, 3), np.nan, np.float32)
-    preview[valid] = problem.projected.preview
-    return (*GRID, "rgb"), preview
-
-
 def _add_problem(problem: Problem, groups: dict[str, xr.Dataset], record: dict[str, Any]) -> None:
     settings = problem.settings.as_dict()
-    groups["maps"]["preview"] = preview_map(problem)
+    groups["maps"]["preview"] = preview_map(problem.projected)
+    groups["recipe"] = recipe_dataset(problem)
     if np.ndim(settings["confidence"]):
         groups["maps"]["confidence"] = GRID, np.asarray(settings.pop("confidence"), float)
     plain = {name: np.asarray(value).tolist() for name, value in settings.items()}

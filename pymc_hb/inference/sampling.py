@@ -24,6 +24,9 @@ from pymc_hb.model.context import context_of
 
 Start = Mapping[str, np.ndarray]
 
+SWEEPS = {"auto": (100, 40), "paper": (250, 50)}
+"""The draws and the tuning sweeps of each preset."""
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -37,12 +40,34 @@ class Schedule:
     progress: bool = False
     keep_every: int | None = None
 
+    @classmethod
+    def of(
+        cls,
+        preset: str | None,
+        draws: int | None,
+        tune: int | None,
+        chains: int | None,
+        cores: int | None,
+        seed: int | None,
+        progress: bool,
+        keep_every: int | None,
+    ) -> "Schedule":
+        """With the preset's defaults for what is None."""
+        defaults = (*SWEEPS.get(preset or "", (500, 200)), 2, available_cores(), new_seed())
+        given = zip((draws, tune, chains, cores, seed), defaults, strict=True)
+        draws, tune, chains, cores, seed = (usual if x is None else x for x, usual in given)
+        return cls(draws, tune, chains, cores, seed, progress, keep_every)
+
     def __post_init__(self) -> None:
         least = {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "seed": 0}
         for name, bound in (least | ({} if self.keep_every is None else {"keep_every": 1})).items():
             value = getattr(self, name)
             if not isinstance(value, int | np.integer) or value < bound:
                 raise InputError(f"{name} must be a whole number, {bound} or more, got {value!r}.")
+
+
+def new_seed() -> int:
+    return int(np.random.default_rng().integers(2**31))
 
 
 def available_cores() -> int:
@@ -104,20 +129,40 @@ class _EmptyTrace(NDArray):
         self.draw_idx += 1
 
 
+def _full_start(structure: Structure, start: Start) -> dict[str, np.ndarray]:
+    """A value for every variable, which spares PyMC compiling their support points.
+
+    A value is passed over if the model lacks the variable, or its prior no longer allows it.
+    """
+    state, view = structure.initial_state(), structure.view
+    for name, value in start.items():
+        if (name := getattr(name, "name", name)) in view.free:
+            default = state[name]
+            state.set(name, np.broadcast_to(value, default.shape).astype(default.dtype))
+            if not np.isfinite(state[view.value_names[name]]).all():
+                state.set(name, default)
+    return {name: state[name] for name in view.free}
+
+
 def run_chains(
     model: pm.Model, schedule: Schedule, starts: Sequence[Start] | None = None, **options: Any
 ) -> Chains:
     """`starts` holds starting values for each chain. `options` go to `pm.sample`."""
     context, processes = context_of(model), min(schedule.cores, schedule.chains)
-    threads = schedule.cores // processes
+    threads, given = schedule.cores // processes, options.pop("step", [])
+    others = list(given) if isinstance(given, Sequence) else [given]
     with warnings.catch_warnings():
         if context.problem is not None:
             # A preset's approximations are documented, and are listed in its result.
             warnings.simplefilter("ignore", ApproximationWarning)
-        point = initial_point(model, starts[0] if starts else context.start)
+        point = initial_point(model, context.start)
         step = GibbsSweep(model=model, initial_point=point, threads=threads)
-    state = step.structure.initial_state()
-    default_start = {name: state[name] for name in step.structure.view.free}
+    step.leave_to(others)
+    initvals = options.pop("initvals", None) or starts or {}
+    if isinstance(initvals, Mapping):
+        initvals = _full_start(step.structure, initvals)
+    else:
+        initvals = [_full_start(step.structure, start) for start in initvals]
     roles = find_roles(step.structure, context.labels is not None)
     if roles.classes and context.problem and context.problem.settings.preset == "auto":
         step.reported = [roles.classes]
@@ -143,8 +188,8 @@ def run_chains(
                 chains=schedule.chains,
                 cores=processes,
                 random_seed=schedule.seed,
-                step=[step, *options.pop("step", [])],
-                initvals=starts or default_start,
+                step=[step, *others],
+                initvals=initvals,
                 trace=_EmptyTrace.of(model),
                 callback=keep,
                 progressbar=schedule.progress,

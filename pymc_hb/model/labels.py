@@ -102,13 +102,8 @@ class TrainingLabels:
         return replace(self, index=np.where(keep, self.index, -1).astype(np.int16))
 
     def window(self, rows: slice, columns: slice) -> "TrainingLabels":
-        polygons, confidence = (
-            None if grid is None else grid[rows, columns]
-            for grid in (self.polygons, self.confidence)
-        )
-        return replace(
-            self, index=self.index[rows, columns], polygons=polygons, confidence=confidence
-        )
+        index, patches = self.index[rows, columns], self.patches[rows, columns]
+        return replace(self, index=index, polygons=patches, confidence=None)
 
 
 def _class_ids(values: np.ndarray) -> np.ndarray:

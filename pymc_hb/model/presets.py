@@ -19,8 +19,11 @@ from pymc_hb.model.settings import Settings
 from pymc_hb.spectra.features import Features
 from pymc_hb.spectra.projection import Axes, Projected
 
-FOREIGN_CLUSTER = 1e-6
-"""Dirichlet concentration for a cluster that started in another class; its own have 1."""
+FOREIGN_CLUSTER = 1e-30
+"""Dirichlet concentration for a cluster that started in another class; its own have 1.
+
+Even 1e-6 lets wrong labels carry a cluster into their class, which then keeps it.
+"""
 
 
 @dataclass
@@ -33,6 +36,7 @@ class Problem:
     projected: Projected
     labels: TrainingLabels | None
     grid: dict[str, xr.Variable]
+    source_bands: int
     priors: Priors = None
     notes: list[str] = field(default_factory=list)
     features: Features | None = None

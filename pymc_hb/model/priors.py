@@ -27,8 +27,6 @@ _NEEDS = {
 
 
 def check_names(priors: Priors, valid: Collection[str]) -> None:
-    if priors is not None and not isinstance(priors, Mapping):
-        raise InputError(f"priors must be a dict from names to priors, got {priors!r}.")
     if unknown := sorted(set(priors or ()) - set(valid)):
         raise InputError(
             f"There is no prior to swap for {', '.join(map(repr, unknown))}. The valid names in"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from pymc_hb.errors import InputError
 from pymc_hb.results.compat import to_idata
 from pymc_hb.results.diagnostics import Diagnostics, diagnose
 from pymc_hb.results.label_issues import suspect_patches
@@ -121,6 +122,79 @@ class Result(ResultViews):
     @cached_property
     def _diagnostics(self) -> Diagnostics:
         return diagnose(self._groups, self._record)
+
+    def refit(
+        self,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        cores: int | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+        keep_every: int | None = None,
+        **settings: Any,
+    ) -> "Result":
+        """Sample again under other priors or settings, from where the chains stopped.
+
+        The image is not read again, and what is not named stays as it was. A prior of None
+        restores the default. Other clusters or features make the chains start afresh.
+        """
+        from pymc_hb.inference.refitting import refit
+        from pymc_hb.inference.sampling import Schedule
+        from pymc_hb.model.context import context_of
+
+        problem = self.model and context_of(self.model).problem
+        if not problem or not self._last_states:
+            raise InputError(
+                "refit needs the result of `fit` or `build_model` that is still in memory, not one"
+                " that was loaded, tiled or declared by hand. Use fit(..., **result.settings)."
+            )
+        given = {"draws": draws, "tune": tune, "chains": chains}
+        sweeps = (self.settings[name] if value is None else value for name, value in given.items())
+        draws, tune, chains = sweeps
+        seed = self.settings["seed"] if seed is None else seed
+        schedule = Schedule.of(None, draws, tune, chains, cores, seed, progress, keep_every)
+        return Result(*refit(problem, self._last_states, schedule, priors, settings))
+
+    def predict(
+        self,
+        image: Any,
+        *,
+        seed: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+        memory_limit: str | float | None = None,
+        scheduler: Any = None,
+        work_dir: str | PathLike | None = None,
+    ) -> "Result":
+        """Map another image (y, x, band) with this run's draws of the shared parameters.
+
+        Parameters
+        ----------
+        image : array or DataArray
+            In the same unit, with the same bands, or with wavelengths that cover the run's.
+        seed : int, optional
+            By default the run's own.
+        memory_limit : str or bytes, default "2GB"
+            It sets the size of the tiles.
+        scheduler : distributed.Client or address, optional
+            By default the tiles run on `cores` threads.
+        work_dir : path, optional
+            Where finished tiles are kept, so that an interrupted run resumes. Large maps are read
+            from there, so keep it until they are saved. By default a temporary folder.
+        """
+        from pymc_hb.inference.sampling import Schedule
+        from pymc_hb.inference.tiles.mapping import Tiling
+        from pymc_hb.inference.tiles.memory import MemoryPlan
+        from pymc_hb.inference.tiles.scenes import predict
+
+        seed = self.settings["seed"] if seed is None else seed
+        checked = Schedule.of(None, None, None, None, cores, seed, progress, None)
+        memory = MemoryPlan.of(memory_limit, self.settings.get("preset", "auto"))
+        tiling = Tiling(memory, checked.cores, progress, scheduler, work_dir)
+        return Result(*predict(self._groups, self._record, image, checked.seed, tiling))
 
     def save(self, path: str | PathLike) -> None:
         """Write the run to one netCDF file, which `load` reads."""

@@ -1,9 +1,7 @@
 """A run as one netCDF file: a group for each dataset, and the rest as JSON in an attribute."""
 
 import json
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +9,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError
+from pymc_hb.files import whole_file
 
 FORMAT_VERSION = 1
 
 LAZY_BYTES = 2**29
 """Maps larger than this stay in the file, and are read as they are used."""
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """A scratch path that becomes `path` only if the block ends without an error."""
-    scratch = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
-    try:
-        yield scratch
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def _plain(value: Any) -> Any:

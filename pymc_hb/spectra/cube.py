@@ -89,7 +89,22 @@ class Cube:
             chunk = self._read(slice(stop - size, stop))
             for start in range(0, size, height):
                 block = chunk[start : start + height]
-                if len(self.bands) < block.shape[2] or (np.diff(self.bands) < 0).any():
+                if not np.array_equal(self.bands, range(block.shape[2])):
                     block = block[..., self.bands]
                 first = int(stop - size + start)
                 yield slice(first, first + len(block)), block
+
+
+class ResampledCube(Cube):
+    """A cube whose spectra are multiplied by `matrix` (new bands, its bands) as they are read."""
+
+    def __init__(self, cube: Cube, matrix: np.ndarray) -> None:
+        used = matrix.any(0)
+        super().__init__(cube.image, cube.bands[used])
+        self.matrix = matrix[:, used]
+
+    def window(self, rows: slice, columns: slice) -> Cube:
+        return ResampledCube(super().window(rows, columns), self.matrix)
+
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        return ((rows, block @ self.matrix.T) for rows, block in super().blocks())

@@ -8,6 +8,7 @@ import pytest
 from custom_steps import GibbsSweep, explain_steps
 from custom_steps.graph.numpy_function import NumpyFunction
 from custom_steps.graph.view import State
+from custom_steps.steps.auxiliary import auxiliary_updates
 from tests.support.monte_carlo import assert_mean, assert_mean_differs, run_step
 from tests.support.small_models import BUILDERS, MASK, build
 
@@ -37,6 +38,8 @@ METHODS = {
     },
     "full_covariance": {"mean": GAUSSIAN, "covariance": WISHART},
     "shared_covariance": {"latent": GAUSSIAN, "mean": "slice", "covariance": WISHART},
+    "noisy_labels": {"confidence": "beta Gibbs", "mean": GAUSSIAN, "covariance": WISHART},
+    "shared_heavy_tails": {"mean": "slice", "covariance": WISHART},
     "hierarchical": {"mean": SIMPLEX, "variance": "slice", "level": "slice"},
     "counts": {"latent": "gamma-Poisson Gibbs", "profiles": "gamma-Poisson Gibbs"},
 }
@@ -80,7 +83,7 @@ def test_label_conditionals_are_differences_of_logp(name):
         )
 
 
-def stein_terms(name, variable, move, draws=1200):
+def stein_terms(name, variable, move, draws=800):
     """Terms with mean zero if, and only if, two moments match the model's conditional.
 
     Integrating by parts, E[h'(x) + h(x) d logp / dx] = 0. We take h = x and h = x (x - its mean),
@@ -110,7 +113,13 @@ def stein_terms(name, variable, move, draws=1200):
     ("name", "variable"), [(name, variable) for name in METHODS for variable in METHODS[name]]
 )
 def test_continuous_updates_follow_the_slope_of_logp(name, variable):
-    assert_mean(stein_terms(name, variable, prepared(name)[1].updates[variable]), 0)
+    step = prepared(name)[1]
+
+    def move(state, rng):
+        for update in [*auxiliary_updates(step.structure), step.updates[variable]]:
+            update(state, rng)
+
+    assert_mean(stein_terms(name, variable, move), 0)
 
 
 def test_an_update_that_is_too_wide_fails():

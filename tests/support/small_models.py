@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from custom_steps import InverseWishart, LogUniform, Potts
+from custom_steps import InverseWishart, LogUniform, NoisyLabels, Potts
 
 SHAPE, K, J, R, D = (3, 4), 3, 2, 3, 5
 MASK = np.zeros(SHAPE, bool)
@@ -69,6 +69,25 @@ def shared_covariance():
     pm.Normal("image", latent @ _data(R, D), 0.3, observed=_data(P, D))
 
 
+def noisy_labels():
+    upper = Potts("upper", np.log(_data(J)), 0.4, mask=MASK, neighbours=8)
+    labelled = ~MASK & (_data(*SHAPE) > 0.4)
+    given = (_data(labelled.sum()) > 0.5).astype(int)
+    NoisyLabels("labels", upper[labelled], pm.Beta("confidence", 4, 1), J, observed=given)
+    table = pm.Dirichlet("table", np.ones((J, K)))
+    z = Potts("lower", pt.log(table)[upper], mask=MASK)[~MASK]
+    mean = pm.Normal("mean", 0.5, 0.4, shape=(K, R))
+    covariance = InverseWishart("covariance", R + 6, np.eye(R) * 0.2, shape=(K, R, R))
+    pm.MvStudentT("features", nu=4, mu=mean[z], scale=covariance[z], observed=_data(P, R))
+
+
+def shared_heavy_tails():
+    z = _fields()
+    mean = pm.Laplace("mean", 0.5, 0.4, shape=(K, R))
+    covariance = InverseWishart("covariance", R + 6, np.eye(R) * 0.2)
+    pm.MvStudentT("features", nu=3, mu=mean[z], scale=covariance, observed=_data(P, R))
+
+
 def hierarchical():
     z = _fields()
     mean = pm.Dirichlet("mean", np.array([0.7, 2, 3]), shape=(K, R))
@@ -100,6 +119,8 @@ BUILDERS = {
         non_negative,
         full_covariance,
         shared_covariance,
+        noisy_labels,
+        shared_heavy_tails,
         hierarchical,
         counts,
         heavy_tails,

@@ -1,0 +1,48 @@
+"""Small scenes and quick fits that several test files share."""
+
+from functools import cache
+
+import numpy as np
+
+import pymc_hb as hb
+from pymc_hb.evaluation import synthetic_scene
+
+QUICK = {"draws": 30, "tune": 15, "cores": 1, "seed": 0, "progress": False}
+
+
+@cache
+def scene():
+    """40 x 48 pixels of 12 bands, with 3 endmembers, 4 clusters and 3 classes."""
+    return synthetic_scene((40, 48), 3, 4, 3, n_bands=12, seed=0)
+
+
+def scattered_labels(classes, share=0.2):
+    return np.where(np.random.default_rng(0).random(classes.shape) < share, classes, 0)
+
+
+def quick_fit(image=None, labels=None, **keywords):
+    image = scene().image if image is None else image
+    labels = scattered_labels(scene().classes) if labels is None else labels
+    return hb.fit(image, labels, **(QUICK | keywords))
+
+
+@cache
+def fitted(preset):
+    return quick_fit(
+        preset=preset, endmembers=scene().endmembers, n_clusters=4 if preset == "paper" else None
+    )
+
+
+def fields(n_classes=4, side=10, shape=(60, 60), n_bands=6, noise=0.05):
+    """Square fields, each of one class. Returns the image and the classes."""
+    rng = np.random.default_rng(0)
+    count = (shape[0] // side, shape[1] // side)
+    blocks = rng.permutation(np.arange(np.prod(count)) % n_classes).reshape(count)
+    classes = np.kron(blocks, np.ones((side, side), int))
+    spectra = rng.uniform(0.2, 1, (n_classes, n_bands))
+    return spectra[classes] + noise * rng.standard_normal((*shape, n_bands)), classes + 1
+
+
+def accuracy(result, classes):
+    valid = np.asarray(result.clusters) >= 0
+    return np.mean(np.asarray(result.classes)[valid] == classes[valid])
