@@ -78,14 +78,15 @@ def test_help_imports_nothing_heavy():
 
 def test_every_setting_and_sampling_keyword_has_a_flag():
     assert {f.name for f in fields(options.ModelOptions)} == {f.name for f in fields(Settings)}
-    parameters = inspect.signature(hb.sample).parameters.values()
-    keywords = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY} - {"work_dir"}
+    parameters = [p for f in (hb.sample, hb.fit) for p in inspect.signature(f).parameters.values()]
+    keywords = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
+    keywords -= {"preset", "endmembers", "priors", "work_dir"}
     assert keywords <= {
         f.name for f in fields(options.SamplingOptions) + fields(options.RunningOptions)
     }
 
 
-def test_fit_repeat_and_evaluate(capsys):
+def test_fit_repeat_evaluate_and_predict(capsys):
     quick = "--preset paper --draws 10 --tune 10 --cores 1 --no-progress --exclude-bands 2"
     assert run(f"{FIT} --endmembers library.csv --confidence trust.tif {quick}") == 0
     assert capsys.readouterr().err.startswith("warning: my scene.tif: dropped 1 of 8 bands")
@@ -98,6 +99,9 @@ def test_fit_repeat_and_evaluate(capsys):
     assert run("evaluate out --truth truth.tif") == 0
     assert "kappa 1.000, on 144 pixels (72 training pixels left out)" in capsys.readouterr().out
     assert "Predicted class" in Path("out/report.html").read_text("utf-8")
+
+    assert run("predict out 'my scene.tif' --out new --cores 1 --no-progress") == 0
+    np.testing.assert_array_equal(hb.load("new/run.nc").classes, first.classes)
 
 
 def test_only_what_was_given_is_passed_on(fake_fit):
@@ -191,7 +195,7 @@ def test_predict_writes_its_result_and_spares_the_run(monkeypatch):
         calls.append((image.shape, keywords))
         return made_up_result(without=("labels", "label_error", "label_patches"))
 
-    monkeypatch.setattr(hb.Result, "predict", predict, raising=False)
+    monkeypatch.setattr(hb.Result, "predict", predict)
     assert run("predict trained 'my scene.tif' --out trained --overwrite") == 2
     assert run("predict trained/run.nc 'my scene.tif' --out out --memory-limit 1GB") == 0
     assert calls == [((12, 18, 8), {"memory_limit": "1GB", "work_dir": Path("out/tiles")})]

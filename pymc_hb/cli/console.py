@@ -34,6 +34,7 @@ def plain_warnings() -> Iterator[list[str]]:
 
     with warnings.catch_warnings():
         warnings.showwarning = show
+        warnings.simplefilter("default", InputWarning)
         # These are addressed to programmers.
         for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
             warnings.simplefilter("ignore", category)

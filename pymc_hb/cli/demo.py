@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pymc_hb.results.result import Result
 
 TRAINING_SHARE, WRONG_SHARE = 0.1, 0.2
+_RANDOM_SPLIT = "Held-out pixels share fields with training pixels, which flatters the score."
 _LEFT_BY_FILE_MANAGERS = (".DS_Store", "Thumbs.db")
 
 
@@ -60,14 +61,15 @@ def demo(
         f"Training on {TRAINING_SHARE:.0%} of the labels ({int(right.count()):,}), of which"
         f" {int(wrong.sum())} were made wrong at random."
     )
-    say(f"{CREDIT}.\n{setup}")
+    notes = [f"{CREDIT}.", setup, _RANDOM_SPLIT]
+    say("\n".join(notes))
     keywords = flags | read_values(flags, image)
     result = run_and_write(
         lambda tiles: hb.fit(image, labels, **keywords, work_dir=tiles),
         lambda _: command_line(["demo"], flags | {"out": out}),
         out,
         overwrite,
-        [f"{CREDIT}.", setup],
+        notes,
     )
     save_evaluation(
         result, out / RUN, assess(result, truth), "the Indian Pines truth", [], overwrite=True
@@ -78,8 +80,8 @@ def demo(
         f"{_wrong_labels_found(result, wrong)}"
     )
     with whole_file(out / DEMO_NOTE) as scratch:
-        scratch.write_text(f"Made by pymc-hb demo.\n{CREDIT}.\n{setup}\n{scores}\n", "utf-8")
-    status = conclude(result, out)
+        scratch.write_text("\n".join(["Made by pymc-hb demo.", *notes, scores, ""]), "utf-8")
+    status = conclude(result, out, notes)
     say(scores)
     return status
 

@@ -73,7 +73,7 @@ def fit(
             return hb.fit(cube, training, **keywords, work_dir=tiles)
 
         result = run_and_write(run, command, out, overwrite, notes)
-    return conclude(result, out)
+    return conclude(result, out, notes)
 
 
 def _check_companions(flags: dict[str, Any]) -> None:

@@ -59,6 +59,19 @@ class ModelOptions:
     class_proportions: Annotated[str | None, flag("In the order of the ids: 3,1,1.", "LIST")] = None
     neighbours: Annotated[int | None, flag("A pixel's neighbours.", "4|8")] = None
     brightness: Annotated[bool | None, flag("Give each pixel its own brightness.")] = None
+    n_features: Annotated[int | None, flag("Spectral components that clusters use.")] = None
+    whiten: Annotated[bool | None, flag("Scale the components by their noise.")] = None
+    smoothing: Annotated[int | None, flag("How far features are smoothed.")] = None
+    covariance: Annotated[str | None, flag("Of the features.", "diagonal|shared|full")] = None
+    heavy_tails: Annotated[bool | None, flag("Make clusters robust to outliers.")] = None
+    contrast_edges: Annotated[bool | None, flag("Smooth less across edges in the image.")] = None
+    sum_out: Annotated[bool | None, flag("Sum out the clusters to draw classes.")] = None
+    clean_start: Annotated[bool | None, flag("Start without the doubtful labels.")] = None
+    tempering: Annotated[float | None, flag("The weight of a pixel's evidence.")] = None
+    teachers: Annotated[str | None, flag("Whom clusters learn from.", "all|agreeing|given")] = None
+    patch_discount: Annotated[float | None, flag("Down-weight labels in large patches.")] = None
+    abundance_evidence: Annotated[bool | None, flag("Let abundances inform clusters.")] = None
+    exact: Annotated[bool | None, flag("Sample the declared posterior exactly.")] = None
 
 
 @_group("Sampling", 5)
@@ -78,7 +91,7 @@ class RunningOptions:
     seed: Annotated[int | None, flag("Makes the run repeatable.")] = None
     cores: Annotated[int | None, flag("How many to use. By default, all.")] = None
     progress: Annotated[bool | None, flag("Show a progress bar, as by default.")] = None
-    memory_limit: Annotated[str | None, flag("Work in tiles to fit in, say, 2GB.", "SIZE")] = None
+    memory_limit: Annotated[str | None, flag("Work in tiles above this: 2GB.", "SIZE")] = None
     scheduler: Annotated[str | None, flag("A Dask scheduler for the tiles.", "ADDRESS")] = None
 
 

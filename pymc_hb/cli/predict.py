@@ -43,4 +43,4 @@ def predict(
             overwrite,
             notes,
         )
-    return conclude(result, out)
+    return conclude(result, out, notes)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import pymc_hb as hb
 from pymc_hb.cli.console import INTERRUPTED, say
 from pymc_hb.errors import InputError
 from pymc_hb.results.folder import REPORT, RUN, write_folder
@@ -41,7 +42,9 @@ def run_and_write(
         result = run(tiles)
         result._record["notes"] = list(dict.fromkeys([*notes, *result.notes]))
         write_folder(result, out, overwrite, command(result))
-        if claim.exists() and not result.partial:
+        if claim.exists() and tiles.exists() and not result.partial:
+            # Large maps are read from the tiles as they are used.
+            result = hb.load(out / RUN)
             shutil.rmtree(tiles, ignore_errors=True)
     finally:
         if not tiles.exists():
@@ -52,11 +55,11 @@ def run_and_write(
     return result
 
 
-def conclude(result: "Result", out: Path) -> int:
-    """Print the outcome, and return the exit status. The notes were shown as warnings."""
+def conclude(result: "Result", out: Path, shown: list[str]) -> int:
+    """Print the outcome, without the notes already `shown`, and return the exit status."""
     from pymc_hb.results.display import as_text
 
-    say(as_text(result, with_notes=False))
+    say(as_text(result, shown))
     say(f"Verdict: {result.diagnostics().verdict}")
     say(f"Wrote {'a partial result to ' if result.partial else ''}{out}. Open {out / REPORT}")
     return INTERRUPTED if result.partial else 0

@@ -1,5 +1,6 @@
 """A result in a few lines, for a terminal, a notebook and the top of the report."""
 
+from collections.abc import Collection
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -33,7 +34,8 @@ def label_figures(result: "Result") -> list[tuple[str, str]]:
     """What the run says of its training labels: each figure, and the words that follow it."""
     figures = []
     if (agreement := result.held_out_agreement) is not None:
-        figures.append((f"{agreement:.1%}", "of held-out training labels were predicted"))
+        words = "of held-out training labels were predicted; a wrong label counts as a miss"
+        figures.append((f"{agreement:.1%}", words))
     if (wrong := result.wrong_label_share) is not None:
         figures.append((f"{wrong:.1%}", "of labelled pixels are estimated to be wrong"))
     if (issues := result.label_issues) is not None:
@@ -42,11 +44,11 @@ def label_figures(result: "Result") -> list[tuple[str, str]]:
     return figures
 
 
-def as_text(result: "Result", with_notes: bool = True) -> str:
+def as_text(result: "Result", known_notes: Collection[str] = ()) -> str:
     """Without the diagnostics, which take seconds."""
     lines = [f"{'Partial result' if result.partial else 'Result'}: {headline(result)}"]
     lines += [f"  {figure} {words}" for figure, words in label_figures(result)]
-    lines += [f"  Note: {printable(note)}" for note in result.notes if with_notes]
+    lines += [f"  Note: {printable(note)}" for note in result.notes if note not in known_notes]
     return "\n".join(lines)
 
 

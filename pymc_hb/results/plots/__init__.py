@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from pymc_hb.errors import InputError
 from pymc_hb.results.plots import charts, maps, sheets
-from pymc_hb.results.plots.canvas import panel_size
 
 if TYPE_CHECKING:
     from pymc_hb.results.result import Result
@@ -19,8 +18,8 @@ class Plot(NamedTuple):
     draw: Callable[..., None]
     needs: str
     """A map, or "endmembers" or "interaction"."""
-    size: tuple[float, float] | None = None
-    """Inches. By default, room for one map."""
+    size: tuple[float, float] = (6.8, 4.45)
+    """Inches. By default, room for one map and the longest legend."""
 
 
 PLOTS = {
@@ -64,7 +63,7 @@ def can_draw(result: "Result", name: str) -> bool:
 def draw(result: "Result", name: str, new_figure: Callable[..., Figure] = Figure) -> Figure:
     """A plot on a figure of its own, which by default needs no window and is not pyplot's."""
     plot = PLOTS[name]
-    figure = new_figure(figsize=plot.size or panel_size(result, margin=2.6), layout="compressed")
+    figure = new_figure(figsize=plot.size, layout="compressed")
     _draw_on(figure if name in _SHEETS else figure.add_subplot(), result, name)
     return figure
 

@@ -31,10 +31,10 @@ def thinned(values: xr.DataArray, side: int = MAX_SIDE) -> xr.DataArray:
     return values[::step, ::step]
 
 
-def panel_size(result: "Result", side: float = 4.1, margin: float = 0) -> tuple[float, float]:
-    """Inches for a map with its title, and `margin` beside it."""
+def panel_size(result: "Result", side: float) -> tuple[float, float]:
+    """Inches for a map with its title."""
     ratio = float(np.clip(result.maps.sizes["y"] / result.maps.sizes["x"], 0.7, 1.4))
-    return side / max(ratio, 1) + margin, side * min(ratio, 1) + 0.35
+    return side / max(ratio, 1), side * min(ratio, 1) + 0.35
 
 
 def show_map(ax: Axes, like: xr.DataArray, picture: Any, title: str, **style: Any) -> AxesImage:
@@ -75,15 +75,17 @@ def stretched(values: np.ndarray) -> np.ndarray:
 
 def add_legend(owner: Any, names: Sequence[Any], colors: Sequence[Any], **placing: Any) -> None:
     """A legend on an Axes or a Figure, by default to its right."""
-    shown = len(names) if len(names) <= MAX_LEGEND else MAX_LEGEND - 1
+    room = MAX_LEGEND * (2 if all(len(str(name)) <= 4 for name in names) else 1)
+    shown = len(names) if len(names) <= room else room - 1
     texts = [for_plot(name, 34 if shown <= LEGEND_ROWS else 16) for name in names[:shown]]
     handles = [Patch(facecolor=color, edgecolor="0.6", linewidth=0.4) for color in colors[:shown]]
     if shown < len(names):
         texts.append(f"and {len(names) - shown} more")
         handles.append(Patch(visible=False))
     placing = placing or {
-        "loc": "upper left",
-        "bbox_to_anchor": (1.02, 1),
+        # A long legend that hung from the top of a wide map would run off the figure.
+        "loc": "upper left" if shown <= 8 else "center left",
+        "bbox_to_anchor": (1.02, 1 if shown <= 8 else 0.5),
         "borderaxespad": 0,
         "ncols": math.ceil(len(texts) / LEGEND_ROWS),
     }

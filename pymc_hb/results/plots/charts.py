@@ -13,7 +13,8 @@ from pymc_hb.results.text import endmember_names, for_plot
 if TYPE_CHECKING:
     from pymc_hb.results.result import Result
 
-MAX_TICKS = 48
+MAX_TICKS = (40, 80)
+"""The classes and the clusters that Q has room to name."""
 
 
 def endmembers(result: "Result", ax: Axes) -> None:
@@ -82,10 +83,14 @@ def interaction(result: "Result", ax: Axes) -> None:
         shares[:, order], cmap="Blues", vmin=0, aspect="auto", interpolation="nearest"
     )
     names = list(result.class_names.values()) or [str(j) for j in range(n_classes)]
-    rows, columns = (np.arange(0, size, -(-size // MAX_TICKS)) for size in shares.shape)
+    rows, columns = (
+        np.arange(0, size, -(-size // most))
+        for size, most in zip(shares.shape, MAX_TICKS, strict=True)
+    )
     ax.set_yticks(rows, [for_plot(names[j]) for j in rows], fontsize=9 if len(rows) <= 24 else 6)
     ax.set_xticks(columns, order[columns], fontsize=9 if n_clusters <= 24 else 6.5)
     ax.tick_params(length=0)
+    ax.tick_params(axis="x", labelrotation=90 if n_clusters > 40 else 0)
     ax.tick_params(axis="y", pad=16)
     if colors := list(class_colors(result).values()):
         beside: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "clip_on": False}
