@@ -1,7 +1,7 @@
 """`pymc-hb demo`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pymc_hb as hb
 from pymc_hb.cli.console import say
@@ -50,7 +50,7 @@ def demo(
     from pymc_hb.evaluation.indian_pines import CREDIT, indian_pines, split_labels
     from pymc_hb.results.storage import whole_file
 
-    flags = {"seed": 0} | given(model, sampling, running)
+    flags: dict[str, Any] = {"seed": 0} | given(model, sampling, running)
     if flags["seed"] < 0:
         raise InputError(f"--seed must be 0 or more, got {flags['seed']}.")
     image, truth = indian_pines()
