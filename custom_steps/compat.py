@@ -7,7 +7,9 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 
-def draw_symbolically(op: RandomVariable, *params: Any, rng: Any = None, **kwargs: Any) -> TensorVariable:
+def draw_symbolically(
+    op: RandomVariable, *params: Any, rng: Any = None, **kwargs: Any
+) -> TensorVariable:
     """`op(*params)`. PyTensor 3 wants the generator passed in and its next state asked for."""
     if not hasattr(pt.random, "shared_rng"):
         return op(*params, rng=rng, **kwargs)

@@ -153,7 +153,7 @@ class Potts(Discrete):
         **kwargs: Any,
     ) -> TensorVariable:
         unary = pt.as_tensor(unary).astype("float64")
-        beta = pt.as_tensor(np.float64(beta) if np.isscalar(beta) else beta).astype("float64")
+        beta = pt.as_tensor(np.array(beta, float) if np.isscalar(beta) else beta).astype("float64")
         if unary.ndim not in (1, 3) or beta.ndim != 0:
             raise ValueError(
                 "Potts takes a unary term (rows, columns, labels) or (labels,) and a scalar beta,"

@@ -30,6 +30,7 @@ class GaussianClusters(Factor):
 
     is_positive = False
     nu = np.inf
+    spread: Table
 
     def __init__(
         self, view: ModelView, variable: Variable, field: str, n_labels: int, tables: list[Table]
@@ -45,7 +46,7 @@ class GaussianClusters(Factor):
         """The values, (P, D) float64."""
         if self._observed_rows is not None:
             return self._observed_rows
-        rows = np.require(state[self.name], np.float64, "CW").reshape(self.lattice.size, -1)
+        rows = np.require(state[self.name], np.float64, ["C", "W"]).reshape(self.lattice.size, -1)
         if self.name in self.view.observed:
             self._observed_rows = rows
         return rows
@@ -104,8 +105,10 @@ def diagonal_term(
     rows: np.ndarray, means: np.ndarray, sd: np.ndarray, constant: np.ndarray
 ) -> Term:
     centre, gain = standardisation(rows)
-    weight = np.broadcast_to(np.sqrt(0.5) / sd, means.shape)
-    tables = as_single(weight / gain, weight * (means - centre), constant - constant.max())
+    weight, size = np.sqrt(0.5) / sd, means.shape[1]
+    padded = np.zeros((2, len(means), size + -size % 4))
+    padded[0, :, :size], padded[1, :, :size] = weight / gain, weight * (means - centre)
+    tables = as_single(*padded, constant - constant.max())
     return lambda logits, pixels: gaussian.add_diagonal_log_density(
         logits, pixels, rows, centre, gain, *tables
     )

@@ -12,8 +12,8 @@ from custom_steps.factors.clusters import (
 )
 from custom_steps.graph.view import State
 from custom_steps.kernels import gaussian
-from custom_steps.kernels.linalg import invert_lower
 from custom_steps.kernels.labels import sort_by_label
+from custom_steps.kernels.linalg import invert_lower
 from custom_steps.simulation import Term, total_logits
 
 

@@ -31,7 +31,7 @@ def split_product(view: ModelView, mean: Variable) -> tuple[str, Table] | None:
     if node is None or not isinstance(op, Dot):
         return None
     latent, loadings = node.inputs
-    if view.free.get(latent.name) is not latent or min(latent.ndim, loadings.ndim) < 2:
+    if view.parents(latent) != {latent.name} or min(latent.ndim, loadings.ndim) < 2:
         return None
     table = shared_table(view, loadings, loadings.ndim - 2)
     return None if table is None or latent.name in table.parents else (latent.name, table)

@@ -7,10 +7,10 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from custom_steps.factors.base import Factor, GenericFactor
-from custom_steps.factors.recognition import family_of, recognise_clusters
 from custom_steps.factors.mixing import recognise_mixing
 from custom_steps.factors.noisy_labels import recognise_noisy_labels
 from custom_steps.factors.potts import PottsFactor
+from custom_steps.factors.recognition import family_of, recognise_clusters
 from custom_steps.graph.initial_point import initial_point
 from custom_steps.graph.numpy_function import walk
 from custom_steps.graph.view import ModelView, State
@@ -20,7 +20,7 @@ class Structure:
     """`factors` holds the density of each variable, and each potential, by name."""
 
     def __init__(self, model: pm.Model, point: Mapping[str, np.ndarray] | None = None) -> None:
-        self.view = view = ModelView(model, point or initial_point(model))
+        self.view = ModelView(model, point or initial_point(model))
         self.fields: dict[str, PottsFactor] = {}
         self.factors: dict[str, Factor] = {}
         self.per_pixel: set[str] = set()

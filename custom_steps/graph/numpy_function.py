@@ -19,7 +19,6 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
-
 _REDUCTIONS: dict[type, np.ufunc] = {Add: np.add, AND: np.logical_and}
 
 
@@ -94,7 +93,10 @@ def _implementation(output: Variable) -> Callable:
         return lambda x, *_: x
     if isinstance(op, DimShuffle):
         order = (*op.shuffle, *op.drop)
-        index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+        index = (
+            *(None if axis == "x" else slice(None) for axis in op.new_order),
+            *[0] * len(op.drop),
+        )
         return lambda x: np.asarray(x).transpose(order)[index]
     if isinstance(op, Elemwise) and (function := _elementwise(node)):
         return function

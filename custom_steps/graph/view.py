@@ -52,7 +52,7 @@ class ModelView:
     def parents(self, *expressions: Variable) -> frozenset[str]:
         """The free variables whose values the expressions use directly."""
         used = walk(expressions, self.leaves)
-        return frozenset(x.name for x in used if self.free.get(x.name) is x)
+        return frozenset(x.name for x in used if x.name in self.free and self.free[x.name] is x)
 
     def parents_of(self, rv: Variable) -> frozenset[str]:
         return self.parents(*value_inputs(rv.owner))
@@ -153,7 +153,7 @@ class State:
         """A Potts field's labels on its sites, (P,) int32."""
 
         def on_sites() -> np.ndarray:
-            return np.require(self.view.lattices[field].to_sites(self[field]), np.int32, "CW")
+            return np.require(self.view.lattices[field].to_sites(self[field]), np.int32, ["C", "W"])
 
         return self.derived(("labels", field), [field], on_sites)
 

@@ -31,24 +31,24 @@ def add_diagonal_log_density(
 ) -> None:
     """Add constant[k] - Σ_r (slope[k, r] u[r] - shift[k, r])² to `logits` (K, n).
 
-    u = (x[pixel] - centre) × gain, for x (P, D), is of order one, which float32 needs.
+    u = (x[pixel] - centre) × gain, for x (P, D), is of order one, which float32 needs. `slope` and
+    `shift` (K, D') are padded with zeros to a multiple of four, the coordinates of one pass.
     """
-    block = np.empty((x.shape[1], BLOCK + 16), np.float32)
+    block = np.zeros((slope.shape[1], BLOCK + 16), np.float32)
     for start in range(0, len(pixels), BLOCK):
         stop = min(start + BLOCK, len(pixels))
         _gather(block, x, pixels[start:stop], centre, gain)
         for k in range(logits.shape[0]):
             out = logits[k, start:stop]
-            for r in range(0, x.shape[1], 2):
-                # Two coordinates a pass halve the stores. An odd last one is paired with zero.
-                s = min(r + 1, x.shape[1] - 1)
-                paired = f32(s - r)
-                u, a, b = block[r], slope[k, r], shift[k, r]
-                v, c, d = block[s], slope[k, s] * paired, shift[k, s] * paired
+            for r in range(0, x.shape[1], 4):
+                u0, u1, u2, u3 = block[r], block[r + 1], block[r + 2], block[r + 3]
+                a0, a1, a2, a3 = slope[k, r], slope[k, r + 1], slope[k, r + 2], slope[k, r + 3]
+                b0, b1, b2, b3 = shift[k, r], shift[k, r + 1], shift[k, r + 2], shift[k, r + 3]
                 base = constant[k] if r == 0 else f32(0)
                 for i in range(len(out)):
-                    first, second = a * u[i] - b, c * v[i] - d
-                    out[i] += base - first * first - second * second
+                    e0, e1 = a0 * u0[i] - b0, a1 * u1[i] - b1
+                    e2, e3 = a2 * u2[i] - b2, a3 * u3[i] - b3
+                    out[i] += base - e0 * e0 - e1 * e1 - e2 * e2 - e3 * e3
 
 
 @kernel
@@ -62,10 +62,7 @@ def add_full_log_density(
     shift: np.ndarray,
     constant: np.ndarray,
 ) -> None:
-    """As `add_diagonal_log_density`, with a lower-triangular `slope` (K, D', D').
-
-    `slope` and `shift` (K, D') are padded with zeros to D', a multiple of four.
-    """
+    """As `add_diagonal_log_density`, with a lower-triangular `slope` (K, D', D')."""
     block = np.zeros((slope.shape[1], BLOCK + 16), np.float32)
     upper, lower = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
     for start in range(0, len(pixels), BLOCK):

@@ -27,9 +27,9 @@ def sort_by_label(pixels: np.ndarray, labels: np.ndarray, n_labels: int) -> tupl
     free = starts.copy()
     ordered = np.empty_like(pixels)
     for pixel in pixels:
-        k = np.uint32(labels[np.uint32(pixel)])
-        ordered[np.uint32(free[k])] = pixel
-        free[k] += 1
+        label = np.uint32(labels[np.uint32(pixel)])
+        ordered[np.uint32(free[label])] = pixel
+        free[label] += 1
     return ordered, starts
 
 
@@ -87,12 +87,12 @@ def add_neighbours(
     beta: float,
 ) -> None:
     """Add beta times the weight of each edge to the label at its other end."""
-    for i in range(len(pixels)):
-        pixel = np.uint32(pixels[i])
-        for edge in range(neighbours.shape[1]):
-            other = neighbours[pixel, edge]
-            if other >= 0:
-                logits[np.uint32(labels[np.uint32(other)]), i] += f32(beta) * weights[pixel, edge]
+    for edge in range(neighbours.shape[1]):
+        for i in range(len(pixels)):
+            pixel = np.uint32(pixels[i])
+            # A missing neighbour has the weight 0, so any site can stand in for it.
+            other = np.uint32(max(neighbours[pixel, edge], 0))
+            logits[np.uint32(labels[other]), i] += f32(beta) * weights[pixel, edge]
 
 
 @kernel
@@ -212,5 +212,5 @@ def agreement(labels: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> f
     for d in range(len(offsets)):
         ahead, weight = labels[offsets[d] :], weights[d]
         for i in range(len(ahead)):
-            total += weight[i] if labels[i] == ahead[i] else f32(0)
+            total += weight[i] * (labels[i] == ahead[i])
     return total

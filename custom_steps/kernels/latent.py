@@ -53,6 +53,20 @@ def _fill(out: np.ndarray, values: np.ndarray, n: int) -> None:
 
 
 @kernel
+def _fill_bits(bits: np.ndarray, pixels: np.ndarray, uses: int, use: int, key: np.uint64) -> None:
+    """Random bits for one of the `uses` that each pixel has for them."""
+    for i in range(len(pixels)):
+        bits[i] = random_bits(key, pixels[i] * uses + use)
+
+
+@kernel
+def _fill_normals(first: np.ndarray, second: np.ndarray, bits: np.ndarray) -> None:
+    # Merged with the loop that makes the bits, this one does not vectorise.
+    for i in range(len(bits)):
+        first[i], second[i] = normal_pair(bits[i])
+
+
+@kernel
 def _store(
     latent: np.ndarray,
     pixels: np.ndarray,
@@ -105,6 +119,7 @@ def draw_gaussian(
     pairs = (size + 1) // 2
     seen = np.empty((observed.shape[1], BLOCK + 8))
     drawn, noise = np.empty((size, BLOCK + 8)), np.empty((2 * pairs, BLOCK + 8))
+    bits = np.empty(BLOCK, np.uint64)
     sums, squares, residual = np.zeros(offset.shape), np.zeros(offset.shape), 0.0
     for k in range(len(offset)):
         for start in range(starts[k], starts[k + 1], BLOCK):
@@ -112,9 +127,8 @@ def draw_gaussian(
             n = len(pixels)
             _gather(seen, observed, pixels)
             for pair in range(pairs):
-                first, second = noise[2 * pair], noise[2 * pair + 1]
-                for i in range(n):
-                    first[i], second[i] = normal_pair(random_bits(key, pixels[i] * pairs + pair))
+                _fill_bits(bits, pixels, pairs, pair, key)
+                _fill_normals(noise[2 * pair], noise[2 * pair + 1], bits[:n])
             _fill(drawn, offset[k], n)
             _add_product(drawn, gain[k], seen, n)
             _add_product(drawn, root[k], noise, n)
@@ -194,8 +208,7 @@ def move_non_negative(
             _fill(mean, offset[k], n)
             _add_product(mean, gain[k], seen, n)
             for move in range(moves):
-                for i in range(n):
-                    bits[i] = random_bits(key, pixels[i] * moves + move)
+                _fill_bits(bits, pixels, moves, move, key)
                 _slice_along(drawn, mean, directions[k, move], duals[k, move], bits[:n], scratch)
             residual += _store(latent, pixels, drawn, seen, unmixing, sums[k], squares[k])
     return sums, squares, residual

@@ -6,8 +6,8 @@ import pandas as pd
 import pymc as pm
 
 from custom_steps.factors.base import GenericFactor
-from custom_steps.factors.structure import Structure
 from custom_steps.factors.noisy_labels import NoisyLabelsFactor
+from custom_steps.factors.structure import Structure
 from custom_steps.steps.auxiliary import auxiliary_updates
 from custom_steps.steps.confidence import ConfidenceUpdate
 from custom_steps.steps.counts import PoissonFactorUpdate

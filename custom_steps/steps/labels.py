@@ -43,10 +43,8 @@ class LabelUpdate(Update):
         for child in self.children:
             if isinstance(child, GenericFactor):
                 child.sites(name, self.n_labels)
-        sources = [
-            f"{child.name} ({'logp for each label' if isinstance(child, GenericFactor) else 'kernel'})"
-            for child in self.children
-        ]
+        how = {True: "its logp for each label", False: "a kernel"}
+        sources = [f"{c.name} (by {how[isinstance(c, GenericFactor)]})" for c in self.children]
         self.reason = f"a Potts field, with evidence from {', '.join(sources) or 'nothing else'}"
         linked = [c.name for c in self.children if isinstance(c, PottsFactor) and c.parent == name]
         self._sort_by = self.field.parent or next(iter(linked), None)

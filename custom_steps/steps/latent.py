@@ -71,7 +71,7 @@ class LatentUpdate(Update):
         parts = map_chunks(update, len(latent), state.threads)
         starts, first, second, residual = (np.sum(part, 0) for part in zip(*parts, strict=True))
         state.set(self.name, latent.reshape(self.structure.view.point[self._key].shape))
-        self.mixing.residual(state, inside=residual)
+        self.mixing.residual(state, inside=float(residual))
         if isinstance(clusters, DiagonalClusters):
             clusters.sums(state, known=Sums(np.diff(starts).astype(float), first, second))
 

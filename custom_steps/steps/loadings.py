@@ -4,8 +4,8 @@ from typing import Self
 
 import numpy as np
 
-from custom_steps.factors.recognition import is_truncated_at_zero
 from custom_steps.factors.mixing import LinearMixing
+from custom_steps.factors.recognition import is_truncated_at_zero
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.kernels.truncated import move_in_orthant

@@ -44,7 +44,7 @@ class GibbsSweep(BlockedStep):
 
     name = "gibbs_sweep"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {"log_density": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict] = {"log_density": (np.float64, [])}
     _state_class = StepMethodState
 
     def __init__(

@@ -74,7 +74,7 @@ class Trial:
             state.set("feature_means", guess_from_labels(self.problem, labels.only(visible)).means)
         if not start_from_parameters(state, self.updates):
             start_fields(state, self.updates, rng)
-        kept = []
+        kept: list = []
         for sweep in range(SWEEPS):
             state = State(self.structure.view, state.point)
             state.conditionals = {"classes": None} if sweep >= BURN_IN else {}
@@ -111,7 +111,7 @@ def choose_settings(problem: Problem, threads: int) -> Problem:
     small = near_labels(problem)
     assert small.labels is not None
     folds, given = spatial_folds(small.labels), small.labels.index[small.labels.labelled]
-    trials = {}
+    trials: dict[str, tuple[str, Problem]] = {}
     for name, candidate in CANDIDATES.items():
         completed = complete(small, candidate)
         trials.setdefault(repr(completed.settings), (name, completed))
@@ -122,7 +122,7 @@ def choose_settings(problem: Problem, threads: int) -> Problem:
     best = max(
         held_out,
         key=lambda name: (
-            _kappa(given, held_out[name].argmax(1), small.labels.n_classes)
+            _kappa(given, held_out[name].argmax(1), held_out[name].shape[1])
             + CANDIDATES[name].head_start
         ),
     )

@@ -1,10 +1,12 @@
 """Pool the chains' summaries into maps, and their draws into the groups that ArviZ reads."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from custom_steps.graph.view import Overlay
 from pymc_hb.inference.matching import most_voted
@@ -72,7 +74,8 @@ def chain_agreement(chains: Chains) -> xr.Dataset:
     which the chains' label probabilities are more than 0.9 apart in total variation, which
     sampling noise does not bring about.
     """
-    roles, summaries, variables = chains.roles, chains.summaries, {}
+    roles, summaries = chains.roles, chains.summaries
+    variables: dict[str, tuple] = {}
     pairs = [(i, j) for i in range(len(summaries)) for j in range(i)]
     for role, field in {"clusters": roles.clusters, "classes": roles.classes}.items():
         if field is None or not pairs:
@@ -138,7 +141,7 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
     roles, summaries, model = chains.roles, chains.summaries, chains.structure.view.model
     lattice, count = roles.lattice, sum(summary.count for summary in summaries)
 
-    def on_grid(rows: np.ndarray) -> np.ndarray:
+    def on_grid(rows: ArrayLike) -> np.ndarray:
         return lattice.to_grid(np.ascontiguousarray(rows, np.float32), np.nan)
 
     maps: dict[str, tuple] = {}
@@ -156,7 +159,7 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
             name = "clusters" if field == roles.clusters else field
             maps[name] = GRID, lattice.to_grid(most_voted(votes), -1), {"no_data": -1}
     for name in roles.per_pixel:
-        mean, square = sum(summary.moments[name] for summary in summaries) / count
+        mean, square = reduce(np.add, (summary.moments[name] for summary in summaries)) / count
         if roles.mixing and name == roles.mixing.latent:
             maps["residual"] = GRID, on_grid(_residual(chains, context, mean))
             if name != roles.abundances:

@@ -105,7 +105,7 @@ class Recipe:
         if have.attrs["source_bands"] == self.source_bands:
             if (missing := np.setdiff1d(want["band"], have["band"])).size:
                 raise InputError(
-                    f"The run uses bands that this image has no data in: {format_band_numbers(missing)}."
+                    f"The image lacks bands that the run uses: {format_band_numbers(missing)}."
                     " Fit again with those bands excluded."
                 )
             return Cube(

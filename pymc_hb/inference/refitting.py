@@ -37,7 +37,7 @@ def _changed(problem: Problem, priors: Priors, changes: Mapping[str, Any]) -> Pr
         checked_proportions(given.get("class_proportions"), problem.labels)
         if given.get("confidence") is not None:
             given["confidence"] = checked_confidence(given["confidence"], problem.labels.labelled)
-    settings = replace(problem.settings, **({"exact": None} | given))
+    settings = replace(problem.settings, exact=given.pop("exact", None), **given)
     kept = {name: prior for name, prior in merged.items() if prior is not None}
     return replace(problem, settings=settings, priors=kept, held_out_agreement=None)
 

@@ -48,5 +48,5 @@ def find_roles(structure: Structure, has_labels: bool) -> Roles:
         elif variable.name not in fields:
             per_pixel[variable.name] = function
     mixing = next((f for f in structure.factors.values() if isinstance(f, LinearMixing)), None)
-    abundances = "abundances" if "abundances" in per_pixel else mixing and mixing.latent
+    abundances = "abundances" if "abundances" in per_pixel else getattr(mixing, "latent", None)
     return Roles(lattice, lowest.name, classes, mixing, abundances, small, per_pixel)

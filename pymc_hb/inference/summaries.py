@@ -70,7 +70,7 @@ class ChainSummary:
         return lattice.to_sites(value) if value.shape[:2] == lattice.shape else value
 
     def _accumulate(self, state: State, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        rows = {n: np.require(self._on_sites(v), np.float64, "CW") for n, v in values.items()}
+        rows = {n: np.require(self._on_sites(v), np.float64, ["C", "W"]) for n, v in values.items()}
         labels = {name: state.labels(name) for name in self.votes}
         for name, value in rows.items():
             if name not in self.moments:
@@ -83,4 +83,4 @@ class ChainSummary:
             return [add_votes(labels[n][chunk], chunk.start, v) for n, v in self.votes.items()]
 
         parts = map_chunks(add_chunk, self.roles.lattice.size, self.threads)
-        return {name: sum(part[i] for part in parts) for i, name in enumerate(self.votes)}
+        return {name: np.sum([part[i] for part in parts], 0) for i, name in enumerate(self.votes)}

@@ -16,7 +16,7 @@ def as_grid(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
     if isinstance(values, xr.DataArray) and set(values.dims) == {"y", "x"}:
         values = values.transpose("y", "x")
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     values = np.asarray(values)
     if values.dtype.kind not in "fiub":
         raise InputError(f"The {what} must be an array of numbers, got {values.dtype}.")

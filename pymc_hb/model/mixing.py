@@ -54,10 +54,16 @@ def _paper_abundances(clusters: TensorVariable, count: int, priors: Priors) -> T
     return pm.Normal("abundances", means[index], sd[index], dims=("pixel", "endmember"))
 
 
-def _amounts(clusters: TensorVariable, scale: float, priors: Priors) -> TensorVariable:
+def _amounts(
+    clusters: TensorVariable, scale: float, priors: Priors, with_means: bool = True
+) -> TensorVariable:
     """Non-negative amounts, which are fractions times a brightness. `scale` is a typical one."""
     index, dims = cluster_of_pixel(clusters), ("cluster", "endmember")
-    means = declare("cluster_means", lambda: pm.HalfNormal.dist(scale), priors, "real", dims)
+    mean = 0.0
+    if with_means:
+        mean = declare("cluster_means", lambda: pm.HalfNormal.dist(scale), priors, "real", dims)[
+            index
+        ]
     variances = declare(
         "cluster_variances",
         lambda: pm.InverseGamma.dist(2, (0.1 * scale) ** 2),
@@ -67,7 +73,7 @@ def _amounts(clusters: TensorVariable, scale: float, priors: Priors) -> TensorVa
     )
     amounts = pm.TruncatedNormal(
         "amounts",
-        means[index],
+        mean,
         pt.sqrt(variances)[index],
         lower=0,
         dims=("pixel", "endmember"),
@@ -147,6 +153,10 @@ def blind_mixing(
 
     Their prior is centred on `endmembers`: an array (R, d), a library, or a number to extract
     with VCA. Every sweep reads the whole image. Returns ``abundances`` (pixel, endmember).
+
+    A cluster's amounts are half-normal, with ``cluster_variances`` and no means. Their density is
+    then highest at zero, which favours the narrowest cone of endmembers that holds the pixels.
+    With free means, any wider cone would fit as well.
     """
     rows, cube = pixel_rows(clusters, image), Cube(image)
     context_of().grid = cube.grid
@@ -163,7 +173,8 @@ def blind_mixing(
     )
     if "endmembers" not in (priors or {}):
         context_of().start[spectra.name] = centre
-    amounts = _amounts(clusters, np.sqrt(np.square(rows).mean()) / typical, priors)
+    scale = np.sqrt(np.square(rows).mean()) / typical
+    amounts = _amounts(clusters, scale, priors, with_means=False)
     variance = declare_noise_variance(np.square(rows).mean(), priors)
     pm.Normal("image", amounts @ spectra, pt.sqrt(variance), observed=rows, dims=("pixel", "band"))
     return pm.modelcontext(None)["abundances"]

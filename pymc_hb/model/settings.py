@@ -124,13 +124,19 @@ PAPER: dict[str, Any] = EXACT | {
 }
 """The paper's synthetic experiments. Their confidence is 0.95, unless it is given a prior."""
 
-UNLABELLED: dict[str, Any] = PAPER | {"brightness": True, "neighbours": 8, "beta_clusters": 0.4}
+UNLABELLED: dict[str, Any] = PAPER | {
+    "brightness": True,
+    "neighbours": 8,
+    "beta_clusters": 0.4,
+    "n_features": 8,
+    "covariance": "full",
+    "heavy_tails": True,
+}
 
 _LABELLED: dict[str, Any] = UNLABELLED | {
     "beta_clusters": 0.0,
     "sum_out": True,
     "abundance_evidence": False,
-    "heavy_tails": True,
     "clean_start": True,
     "teachers": "agreeing",
 }

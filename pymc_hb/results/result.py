@@ -94,7 +94,7 @@ class Result(ResultViews):
 
     @property
     def held_out_agreement(self) -> float | None:
-        """The share of held-out training labels, wrong ones included, that the settings predicted."""
+        """The share of held-out training labels, wrong ones included, that were predicted."""
         return self._record["held_out_agreement"]
 
     @property

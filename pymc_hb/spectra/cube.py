@@ -16,7 +16,7 @@ def as_image(image: Any) -> xr.DataArray:
     if isinstance(image, str) or hasattr(image, "__fspath__"):
         raise InputError("image must be an array. Read a file with open_image first.")
     if np.ma.isMaskedArray(image):
-        image = image.astype(np.result_type(image.dtype, np.float32)).filled(np.nan)
+        image = np.ma.filled(image.astype(np.result_type(image.dtype, np.float32)), np.nan)
     if not isinstance(image, xr.DataArray):
         image = xr.DataArray(image)
     if image.ndim != 3 or 0 in image.shape:

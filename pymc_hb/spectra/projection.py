@@ -46,7 +46,8 @@ def span_of(endmembers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def project(cube: Cube, endmembers: np.ndarray, axes: Axes | None = None) -> Projected:
     basis, _ = span_of(endmembers)
-    axes = axes or Axes(*[basis[:, :0]] * 3, np.zeros(len(basis)))
+    nothing = basis[:, :0]
+    axes = axes or Axes(nothing, nothing, nothing, np.zeros(len(basis)))
     matrices = [basis, axes.preview, axes.whitened, axes.principal]
     offsets = [0, 0, axes.origin @ axes.whitened, axes.origin @ axes.principal]
     matrix, ends = np.hstack(matrices), np.cumsum([m.shape[1] for m in matrices[:-1]])

@@ -130,7 +130,7 @@ def test_granularity_posterior_accounts_for_the_normaliser():
     with pm.Model() as model:
         z = Potts("z", UNARY, pm.Gamma("beta", 2, 3), **LATTICES["weighted"])
         pm.Normal("y", pt.as_tensor(CENTRES)[z], 0.6, observed=IMAGE)
-    fields, free = exact(UNARY, 0, **LATTICES["weighted"])
+    _, free = exact(UNARY, 0, **LATTICES["weighted"])
     agreement = exact(UNARY, 1, **LATTICES["weighted"])[1] - free
     likelihood = exact(LIKELIHOODS["normal"][1], 0)[1]
     grid = np.linspace(0.005, 6, 600)

@@ -64,10 +64,10 @@ def test_gaussian_log_densities(n, size, k):
     slope, shift = np.zeros((k, padded, padded)), np.zeros((k, padded))
     slope[:, :size, :size] = np.tril(rng.normal(size=(k, size, size)))
     shift[:, :size] = rng.normal(size=(k, size))
-    diagonal = np.einsum("kdd->kd", slope)[:, :size]
+    diagonal = np.einsum("kdd->kd", slope)
     cases = [
         (gaussian.add_full_log_density, slope, shift, u @ slope[:, :size, :size].mT),
-        (gaussian.add_diagonal_log_density, diagonal, shift[:, :size], u * diagonal[:, None]),
+        (gaussian.add_diagonal_log_density, diagonal, shift, u * diagonal[:, None, :size]),
     ]
     for kernel, slopes, shifts, mapped in cases:
         logits = np.ones((k, n), np.float32)

@@ -17,7 +17,7 @@ def scene():
 
 
 def scattered_labels(classes, share=0.2):
-    return np.where(np.random.default_rng(0).random(classes.shape) < share, classes, 0)
+    return np.where(np.random.default_rng([0, 1]).random(classes.shape) < share, classes, 0)
 
 
 def quick_fit(image=None, labels=None, **keywords):

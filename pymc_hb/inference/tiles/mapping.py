@@ -57,7 +57,7 @@ class _TileFiles:
             )
 
 
-def _cuts(length: int, side: int) -> list[slice]:
+def cuts_of(length: int, side: int) -> list[slice]:
     edges = np.linspace(0, length, -(-length // side) + 1).astype(int).tolist()
     return [slice(*ends) for ends in pairwise(edges)]
 
@@ -157,7 +157,7 @@ def map_scene(
 ) -> xr.Dataset:
     """The maps that `like` has, for a whole scene. Large ones stay in their tiles' files."""
     files = _TileFiles(tiling.work_dir)
-    cuts = [_cuts(length, tiling.memory.tile_side) for length in cube.shape]
+    cuts = [cuts_of(length, tiling.memory.tile_side) for length in cube.shape]
     tiles = _tiles(cube, cuts, labels, confidence, recipe=recipe, seed=seed, folder=files.folder)
     paths = _run(list(tiles), tiling)
     if missing := [path for path in paths if not path.exists()]:

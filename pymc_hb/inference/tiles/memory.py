@@ -40,7 +40,7 @@ class MemoryPlan:
 
     @property
     def pixels(self) -> float:
-        """Pixels that can be sampled at once. A limit too low to be met gives the smallest tiles."""
+        """Pixels that can be sampled at once. Too low a limit gives the smallest tiles."""
         return max(self.limit - BASE_BYTES, 0) / BYTES_PER_PIXEL[self.preset]
 
     def holds(self, shape: tuple[int, int]) -> bool:

@@ -15,7 +15,7 @@ from pymc_hb.model.context import context_of
 from pymc_hb.model.presets import Problem, declare_model
 
 AUTO_TUNE, AUTO_DRAWS = 20, 40
-"""Enough for auto, which averages probabilities. The paper's preset counts labels, and needs all."""
+"""Enough for auto, which averages probabilities. The paper's preset counts labels: it needs all."""
 
 
 def replayed_draws(recipe: Recipe) -> tuple[int, np.ndarray]:

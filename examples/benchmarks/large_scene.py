@@ -1,0 +1,94 @@
+"""Tiles: memory, scaling with pixels and with workers, and agreement with an untiled fit.
+
+Needs about 4 GB of disk in the temporary folder.
+"""
+
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from measuring import in_new_process, seconds
+
+import pymc_hb as hb
+from pymc_hb.evaluation import indian_pines, split_labels, synthetic_scene
+from pymc_hb.inference.tiles.mapping import cuts_of
+from pymc_hb.inference.tiles.memory import MemoryPlan
+
+BANDS = 200
+
+
+def write_scene(folder: Path, side: int) -> list[str]:
+    """A synthetic int16 ENVI cube, mirrored out to `side`, with 300 labelled 10 x 10 squares."""
+    scene, rng = synthetic_scene((400, 400), 6, 12, 5, n_bands=BANDS), np.random.default_rng(0)
+    index = np.pad(np.arange(400), (0, side - 400), "symmetric")
+    with (folder / "cube.img").open("wb") as file:
+        for row in index:
+            spectra = 5000 * scene.image[row, index] + 20 * rng.standard_normal((side, BANDS), "f4")
+            spectra.astype("<i2").tofile(file)
+    layout = f"samples = {side}\nlines = {side}\nbands = {BANDS}\ndata type = 2\ninterleave = bip"
+    (folder / "cube.hdr").write_text(f"ENVI\n{layout}\nbyte order = 0\n")
+    labelled = np.zeros((side, side), bool)
+    for row, column in rng.integers(side - 10, size=(300, 2)):
+        labelled[row : row + 10, column : column + 10] = True
+    np.save(folder / "labels.npy", scene.classes[np.ix_(index, index)] * labelled)
+    return [str(folder / "cube.hdr"), "--labels", str(folder / "labels.npy")]
+
+
+def scaling() -> None:
+    times = []
+    for side in (632, 2000):
+        with tempfile.TemporaryDirectory() as folder:
+            fit = ["fit", *write_scene(Path(folder), side), "--out", f"{folder}/out"]
+            elapsed, peak = in_new_process("-c", "from pymc_hb.cli import main; main()", *fit)
+        times.append(elapsed)
+        print(f"{side} x {side} x {BANDS}: {elapsed:.0f} s, peak {peak / 1e9:.2f} GB", flush=True)
+    print(f"ten times the pixels: {times[1] / times[0]:.1f} x the time")
+
+
+def workers() -> None:
+    from distributed import Client, LocalCluster
+
+    with tempfile.TemporaryDirectory() as folder:
+        header, _, labels = write_scene(Path(folder), 700)
+        image = hb.open_image(header)
+        result = hb.fit(image[:200, :200], np.load(labels)[:200, :200], seed=0, progress=False)
+        # This limit cuts the image into 16 tiles.
+        predict = partial(result.predict, progress=False, memory_limit="1GB")
+        predict(image[:50, :50])
+        one, two = (seconds(partial(predict, image, cores=n)) for n in (1, 2))
+        print(f"threads: {one:.0f} s on one, {one / two:.2f} x as fast on two", flush=True)
+        times = []
+        for n in (1, 2):
+            options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+            with LocalCluster(n_workers=n, **options) as cluster, Client(cluster) as client:
+                predict(image[:400, :20], scheduler=client)
+                times.append(seconds(partial(predict, image, scheduler=client)))
+        print(
+            f"cluster: {times[0]:.0f} s on one worker, {times[0] / times[1]:.2f} x as fast on two"
+        )
+
+
+def seams() -> None:
+    image, truth = indian_pines()
+    fit = partial(hb.fit, image, split_labels(truth, 0.1, 0)[0], progress=False)
+    near = np.zeros(truth.shape, bool)
+    for cut in cuts_of(len(near), MemoryPlan.of("1MB", "auto").tile_side)[1:]:
+        near[cut.start - 2 : cut.start + 2] = near[:, cut.start - 2 : cut.start + 2] = True
+    whole = [fit(seed=seed).classes.values for seed in range(3)]
+    tiled = [fit(seed=seed, memory_limit="1MB").classes.values for seed in range(3, 6)]
+    pairs = {
+        "two untiled": [whole[i] == whole[i - 1] for i in range(3)],
+        "tiled and untiled": [first == second for first in whole for second in tiled],
+    }
+    for name, same in pairs.items():
+        print(f"{name}: {np.mean(same):.1%} agree, {np.mean(same, 0)[near].mean():.1%} at seams")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hb.InputWarning)
+    for part in (seams, workers, scaling):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

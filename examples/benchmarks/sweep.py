@@ -1,0 +1,29 @@
+"""One kept sweep of the paper's model through `fit`, against the cost of its random numbers."""
+
+from functools import partial
+
+import numpy as np
+from measuring import kept_sweep_seconds, seconds
+
+import pymc_hb as hb
+from pymc_hb.evaluation import synthetic_scene
+
+
+def floor_seconds(pixels: int, n_endmembers: int) -> float:
+    """NumPy's time for P × R normals and 2 P uniforms."""
+    rng = np.random.default_rng(0)
+    draw = lambda: (rng.standard_normal(pixels * n_endmembers), rng.random(2 * pixels))  # noqa: E731
+    return float(np.median([seconds(draw) for _ in range(40)]))
+
+
+if __name__ == "__main__":
+    for side, n_endmembers, n_clusters, n_classes in [(200, 9, 12, 5), (600, 7, 40, 6)]:
+        scene = synthetic_scene((side, side), n_endmembers, n_clusters, n_classes, n_bands=50)
+        settings = {"preset": "paper", "endmembers": scene.endmembers, "n_clusters": n_clusters}
+        fit = partial(hb.fit, scene.image, scene.labels, chains=1, tune=20, draws=150, **settings)
+        floor = floor_seconds(side**2, n_endmembers)
+        row = f"{side} x {side}: floor {1e3 * floor:.1f} ms"
+        for cores in (1, 2):
+            sweep = kept_sweep_seconds(partial(fit, cores=cores, seed=0, progress=False))
+            row += f"; cores={cores} {1e3 * sweep:.1f} ms, {sweep / floor:.2f} x"
+        print(row, flush=True)
