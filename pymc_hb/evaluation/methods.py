@@ -46,6 +46,7 @@ class Hierarchical:
     ) -> Estimate:
         from pymc_hb.api import fit
 
-        result = fit(image, labels, **({"confidence": confidence, "seed": seed} | self.keywords))
+        keywords: dict[str, Any] = {"confidence": confidence, "seed": seed} | self.keywords
+        result = fit(image, labels, **keywords)
         classes = result.maps["classes"].where(result.maps["class_probabilities"][..., 0].notnull())
         return Estimate(classes.values, result.maps["abundances"].values, result)
