@@ -103,7 +103,10 @@ class PottsFactor(Factor):
     def evidence(self, state: State, field: str, n_labels: int) -> Term:
         if field != self.parent:
             return super().evidence(state, field, n_labels)
-        table, labels, beta = self.log_table(state), state.labels(self.name), self.beta(state)
+        # Not `tune_beta`: its local normaliser all but cancels this evidence inside a region,
+        # and the parent's commoner labels would overrun its rare ones during the burn-in.
+        beta = float(self._beta(state))
+        table, labels = self.log_table(state), state.labels(self.name)
         likelihood = table_term(table.T, labels)
         if beta == 0:
             return likelihood

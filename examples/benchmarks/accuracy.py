@@ -38,7 +38,7 @@ CHANGES = [
     {"patch_discount": 0.0},
     {"abundance_evidence": True},
     {"neighbours": 4},
-    {"contrast_edges": True},
+    {"screen_patches": False},
 ]
 fit = partial(hb.fit, IMAGE, seed=0, progress=False)
 

@@ -11,9 +11,9 @@ from pymc_hb.evaluation import synthetic_scene
 FIT = """
 import sys, numpy as np, pymc_hb as hb
 folder, preset, draws = sys.argv[1:]
-image, labels, endmembers = (np.load(f"{folder}/{name}.npy") for name in ("image", "labels", "endmembers"))
-settings = {"n_clusters": 40} if len(image) > 100 else {}
-hb.fit(image, labels, preset=preset, endmembers=endmembers, draws=int(draws), tune=5, seed=0, progress=False, **settings)
+image, labels, spectra = (np.load(f"{folder}/{x}.npy") for x in ("image", "labels", "endmembers"))
+settings = {"preset": preset, "endmembers": spectra, "n_clusters": 40 if len(image) > 100 else None}
+hb.fit(image, labels, draws=int(draws), tune=5, seed=0, progress=False, **settings)
 """
 FIRST_DRAW = """
 import os, custom_steps

@@ -6,7 +6,6 @@ import arviz as az
 import numpy as np
 import pymc as pm
 
-
 import pymc_hb as hb
 from custom_steps import GibbsSweep
 from pymc_hb.evaluation import synthetic_scene

@@ -48,7 +48,7 @@ def demo(
     from pymc_hb.evaluation import corrupt_labels, kappa
     from pymc_hb.evaluation.accuracy import assess
     from pymc_hb.evaluation.indian_pines import CREDIT, indian_pines, split_labels
-    from pymc_hb.results.storage import whole_file
+    from pymc_hb.files import whole_file
 
     flags: dict[str, Any] = {"seed": 0} | given(model, sampling, running)
     if flags["seed"] < 0:

@@ -64,7 +64,7 @@ class ModelOptions:
     smoothing: Annotated[int | None, flag("How far features are smoothed.")] = None
     covariance: Annotated[str | None, flag("Of the features.", "diagonal|shared|full")] = None
     heavy_tails: Annotated[bool | None, flag("Make clusters robust to outliers.")] = None
-    contrast_edges: Annotated[bool | None, flag("Smooth less across edges in the image.")] = None
+    screen_patches: Annotated[bool | None, flag("Set aside outvoted patches.")] = None
     sum_out: Annotated[bool | None, flag("Sum out the clusters to draw classes.")] = None
     clean_start: Annotated[bool | None, flag("Start without the doubtful labels.")] = None
     tempering: Annotated[float | None, flag("The weight of a pixel's evidence.")] = None

@@ -26,15 +26,14 @@ BLOCK_SIDE, MOST_BLOCKS = 32, 48
 def near_labels(problem: Problem) -> Problem:
     """The part of the scene that the search needs, of a bounded size."""
     assert problem.labels is not None
-    keep = ndimage.maximum_filter(problem.labels.labelled, 2 * MARGIN + 1)
+    labels = problem.labels.undoubted()
+    keep = ndimage.maximum_filter(labels.labelled, 2 * MARGIN + 1)
     if keep.sum() > MOST_BLOCKS * BLOCK_SIDE**2:
         blocks = np.zeros_like(keep)
-        for row, column in labelled_blocks(problem.labels, BLOCK_SIDE, MOST_BLOCKS):
+        for row, column in labelled_blocks(labels, BLOCK_SIDE, MOST_BLOCKS):
             blocks[row : row + BLOCK_SIDE, column : column + BLOCK_SIDE] = True
         keep &= blocks
-    return replace(
-        problem, projected=problem.projected.only(keep), labels=problem.labels.only(keep)
-    )
+    return replace(problem, projected=problem.projected.only(keep), labels=labels.only(keep))
 
 
 class Trial:

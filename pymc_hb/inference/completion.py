@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_hb.errors import MAX_CLUSTERS, InputError
+from pymc_hb.inference.screening import outvoted_patches
 from pymc_hb.inference.starting import guess_clusters, share_clusters, trusted_labels
 from pymc_hb.model.labels import TrainingLabels
 from pymc_hb.model.low_level import FeatureGuess
@@ -17,22 +18,38 @@ def _with_features(problem: Problem) -> Problem:
     settings, data = problem.settings, problem.projected
     if not (settings.n_features or settings.abundance_evidence):
         raise InputError("With n_features=0 the clusters need abundance_evidence=True.")
-    if not (settings.n_features or settings.contrast_edges):
+    if not settings.n_features:
         return replace(problem, features=None, feature_rows=None, guess=None)
     contrast = typical_contrast(contrasts(data.whitened, data.valid))
     features = Features(
-        bool(settings.whiten), settings.n_features or 0, settings.smoothing or 0, contrast
+        bool(settings.whiten), settings.n_features, settings.smoothing or 0, contrast
     )
     rows = features.standardise(features(data.whitened, data.principal, data.valid))
-    return replace(problem, features=features, feature_rows=rows if rows.size else None, guess=None)
+    return replace(problem, features=features, feature_rows=rows, guess=None)
+
+
+def _certain(problem: Problem) -> np.ndarray:
+    """The labels (H, W) that the user vouches for."""
+    is_certain = np.asarray(problem.settings.confidence) == 1
+    return np.broadcast_to(is_certain, problem.projected.valid.shape)
+
+
+def screened(problem: Problem) -> Problem:
+    """The problem with its outvoted patches marked, if its settings ask for that."""
+    settings, data = problem.settings, problem.projected
+    if problem.labels is None:
+        return problem
+    doubted = None
+    if settings.with_defaults(screen_patches=settings.preset == "auto").screen_patches:
+        doubted = outvoted_patches(data.whitened, data.valid, problem.labels) & ~_certain(problem)
+    return replace(problem, labels=replace(problem.labels, doubted=doubted))
 
 
 def _trusted(problem: Problem, labels: TrainingLabels) -> tuple[np.ndarray, np.ndarray]:
     """The features and the classes of the labels that the start relies on."""
     assert problem.feature_rows is not None
     settings, valid = problem.settings, problem.projected.valid
-    confidence = np.asarray(0 if settings.confidence is None else settings.confidence)
-    certain = np.broadcast_to(confidence == 1, valid.shape)
+    certain = _certain(problem)
     sites = trusted_labels(problem.feature_rows, valid, labels, bool(settings.clean_start), certain)
     return problem.feature_rows[sites], labels.index[valid][sites]
 
@@ -64,7 +81,7 @@ def complete(problem: Problem, candidate: Candidate | None = None) -> Problem:
         # The paper's synthetic scenes have up to 2.4 clusters a class.
         count = int(2.4 * labels.n_classes + 0.5) if labels else len(problem.endmembers) + 1
         return replace(problem, settings=settings.with_defaults(n_clusters=count))
-    rows, given = _trusted(problem, labels)
+    rows, given = _trusted(problem, labels.undoubted())
     counts, rule = np.bincount(given, minlength=labels.n_classes), candidate or Candidate({}, 4, 10)
     wanted = np.clip(counts // rule.labels_per_cluster, 1, rule.clusters_per_class).sum()
     settings = settings.with_defaults(n_clusters=min(int(wanted), MAX_CLUSTERS))

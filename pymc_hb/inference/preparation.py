@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_hb.errors import InputError, collected_notes
 from pymc_hb.inference.choosing import choose_settings
-from pymc_hb.inference.completion import complete
+from pymc_hb.inference.completion import complete, screened
 from pymc_hb.inference.sampling import single_threaded_blas
 from pymc_hb.model.fields import checked_proportions
 from pymc_hb.model.labels import TrainingLabels, as_grid, checked_confidence
@@ -61,7 +61,7 @@ def _axes(found: Survey, settings: Settings, wavelengths: Any) -> Axes:
     n_bands = found.sample.shape[1]
     preview = preview_axes(n_bands, None if wavelengths is None else wavelengths.values)
     whitened = principal = np.empty((n_bands, 0))
-    if settings.preset == "auto" or settings.n_features or settings.contrast_edges:
+    if settings.preset == "auto" or settings.n_features or settings.screen_patches:
         whitened, principal = component_axes(found, max(COMPONENTS, settings.n_features or 0))
     return Axes(preview, whitened, principal, found.sample.mean(0))
 
@@ -80,6 +80,7 @@ def open_problem(
 
 def settle(problem: Problem, threads: int) -> Problem:
     with single_threaded_blas():
+        problem = screened(problem)
         if problem.settings.preset == "auto" and problem.labels is not None:
             problem = choose_settings(problem, threads)
         else:

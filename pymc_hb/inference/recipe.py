@@ -31,9 +31,6 @@ def recipe_dataset(problem: Problem) -> xr.Dataset:
             "whitened": (("band", "component"), axes.whitened),
             "principal": (("band", "component"), axes.principal),
             "contrast": features.contrast,
-        }
-    if features is not None and problem.feature_rows is not None:
-        variables |= {
             "centre": ("feature", features.centre),
             "spread": ("feature", features.spread),
         }
@@ -70,7 +67,7 @@ class Recipe:
         features = None
         if "contrast" in data:
             shape = bool(settings.whiten), settings.n_features or 0, settings.smoothing or 0
-            scale = (data[name].values for name in ("centre", "spread") if name in data)
+            scale = (data[name].values for name in ("centre", "spread"))
             features = Features(*shape, float(data["contrast"]), *scale)
         ids = groups["maps"]["class_id"].values if "class_id" in groups["maps"].coords else None
         draws = {str(name): draws.values for name, draws in groups["posterior"].items()}

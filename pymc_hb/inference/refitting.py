@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_hb.errors import InputError
-from pymc_hb.inference.completion import complete
+from pymc_hb.inference.completion import complete, screened
 from pymc_hb.inference.preparation import check_conflicts
 from pymc_hb.inference.run import Run, run_model
 from pymc_hb.inference.sampling import Schedule
@@ -52,9 +52,11 @@ def refit(
     changed = _changed(problem, priors, changes)
     before, after = problem.settings, changed.settings
     is_reshaped = any(getattr(before, name) != getattr(after, name) for name in _RESHAPING)
+    if (after.n_features or after.screen_patches) and not problem.projected.whitened.size:
+        raise InputError("This run has no spectral components to reuse. Call fit instead.")
+    if {"screen_patches", "exact", "confidence"} & changes.keys():
+        changed = screened(changed)
     if is_reshaped:
-        if after.n_features and not problem.projected.whitened.size:
-            raise InputError("This run has no features to reuse. Call fit with n_features.")
         changed = complete(changed)
     check_priors(changed)
     starts = [last_states[chain % len(last_states)] for chain in range(schedule.chains)]

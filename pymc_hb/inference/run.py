@@ -17,6 +17,7 @@ from pymc_hb.inference.recipe import recipe_dataset
 from pymc_hb.inference.sampling import Chains, Schedule, Start, run_chains
 from pymc_hb.model.context import Context, context_of
 from pymc_hb.model.presets import Problem
+from pymc_hb.model.settings import EXACT
 
 
 class Run(NamedTuple):
@@ -70,7 +71,7 @@ def _record(chains: Chains, context: Context, schedule: Schedule) -> dict[str, A
         "version": release,
         "settings": {name: getattr(schedule, name) for name in ("draws", "tune", "chains", "seed")},
         "partial": chains.is_partial,
-        "notes": [f"The sampler is not exact: {x}." for x in approximations(chains.structure)],
+        "notes": _exactness(chains, context),
         "class_names": {str(i): name for i, name in labels.names.items()} if labels else {},
         "class_colors": {str(i): color for i, color in labels.colors.items()} if labels else {},
         "by_cluster": [] if roles.clusters == roles.classes else sorted(by_cluster),
@@ -78,6 +79,20 @@ def _record(chains: Chains, context: Context, schedule: Schedule) -> dict[str, A
         "priors": [],
         "held_out_agreement": None,
     }
+
+
+def _exactness(chains: Chains, context: Context) -> list[str]:
+    if not (found := approximations(chains.structure)):
+        return []
+    if context.problem is None:
+        return [f"The sampler is not exact: {'; '.join(found)}."]
+    settings = context.problem.settings
+    given = {name: getattr(settings, name) for name in EXACT}
+    listed = ", ".join(f"{name}={value!r}" for name, value in given.items() if value != EXACT[name])
+    return [
+        f"The sampler is not exact Bayesian inference: it weighs the evidence by {listed}, which"
+        " suits real scenes better. The setting exact=True turns this off."
+    ]
 
 
 def _interaction_name(chains: Chains) -> str | None:

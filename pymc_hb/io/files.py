@@ -2,12 +2,11 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from pymc_hb.errors import InputError, InputWarning
+from pymc_hb.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
@@ -47,11 +46,6 @@ def reading(name: PathLike) -> Iterator[None]:
             if not isinstance(error, PermissionError | FileNotFoundError)
             else f"Cannot read {name}: {error}"
         ) from error
-
-
-def warn(message: str) -> None:
-    """Tell the user that part of the input was left out or changed."""
-    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def listing(items: Iterable[object], limit: int = 20) -> str:

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_hb.errors import MAX_BANDS, InputError
-from pymc_hb.io.files import PathLike, reading, warn
+from pymc_hb.errors import MAX_BANDS, InputError, warn_input
+from pymc_hb.io.files import PathLike, reading
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.maps import read_map
 from pymc_hb.io.rasters import open_cube
@@ -183,7 +183,9 @@ def _usable_bands(cube: Cube, excluded: np.ndarray) -> np.ndarray:
         hint = f" Check {_EXCLUDE_OPTION}." if excluded.any() else ""
         raise InputError(f"{cube.name} has no band with data left: {reasons}.{hint}")
     if reasons:
-        warn(f"{cube.name}: dropped {cube.n_bands - kept.size} of {cube.n_bands} bands: {reasons}.")
+        warn_input(
+            f"{cube.name}: dropped {cube.n_bands - kept.size} of {cube.n_bands} bands: {reasons}."
+        )
     return kept
 
 

@@ -38,6 +38,8 @@ class TrainingLabels:
     polygons: np.ndarray | None = None
     """(H, W): the polygon that each label came from, -1 elsewhere."""
     confidence: np.ndarray | None = None
+    doubted: np.ndarray | None = None
+    """(H, W): the labels that the model is not shown, though it still judges them."""
 
     @classmethod
     def read(cls, labels: Any, valid: np.ndarray) -> "TrainingLabels":
@@ -101,9 +103,13 @@ class TrainingLabels:
         """The labels where `keep` (H, W) is true, with the same classes."""
         return replace(self, index=np.where(keep, self.index, -1).astype(np.int16))
 
+    def undoubted(self) -> "TrainingLabels":
+        return self if self.doubted is None else self.only(~self.doubted)
+
     def window(self, rows: slice, columns: slice) -> "TrainingLabels":
         index, patches = self.index[rows, columns], self.patches[rows, columns]
-        return replace(self, index=index, polygons=patches, confidence=None)
+        doubted = None if self.doubted is None else self.doubted[rows, columns]
+        return replace(self, index=index, polygons=patches, confidence=None, doubted=doubted)
 
 
 def _class_ids(values: np.ndarray) -> np.ndarray:

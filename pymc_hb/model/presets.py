@@ -77,14 +77,15 @@ def _classes(problem: Problem, labels: TrainingLabels, lattice: dict[str, Any]) 
         "proportions": settings.class_proportions,
         "tempering": settings.tempering,
     }
-    is_plain = settings.teachers == "all" and not settings.patch_discount
+    is_plain = settings.teachers == "all" and not settings.patch_discount and labels.doubted is None
     if settings.preset == "paper" and settings.confidence is not None and is_plain:
         return class_field(labels, confidence=settings.confidence, **shared)
     patches = labels.patches[labels.labelled]
+    weights = np.bincount(patches)[patches] ** -float(settings.patch_discount or 0)
     return observed_class_field(
         labels,
         settings.confidence,
-        np.bincount(patches)[patches] ** -float(settings.patch_discount or 0),
+        weights * labels.undoubted().labelled[labels.labelled],
         settings.teachers,
         problem.priors,
         **shared,
@@ -95,10 +96,6 @@ def _clusters(problem: Problem, with_mixing: bool) -> TensorVariable:
     settings, projected, guess = problem.settings, problem.projected, problem.guess
     assert settings.n_clusters is not None
     lattice: dict[str, Any] = {"mask": ~projected.valid, "neighbours": settings.neighbours}
-    if settings.contrast_edges and problem.features is not None:
-        weights = problem.features.edge_weights(projected.whitened, projected.valid)
-        # An edge of median contrast keeps the weight 1.
-        lattice["edge_weights"] = weights[: int(settings.neighbours or 0) // 2] * np.exp(0.5)
     latent = "amounts" if settings.brightness else "abundances"
     cut = [] if settings.abundance_evidence or not with_mixing else [latent]
     if problem.labels is None:

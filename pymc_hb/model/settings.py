@@ -18,7 +18,7 @@ _SWITCHES = (
     "brightness",
     "whiten",
     "heavy_tails",
-    "contrast_edges",
+    "screen_patches",
     "sum_out",
     "abundance_evidence",
     "clean_start",
@@ -52,7 +52,7 @@ class Settings:
     smoothing: int | None = None
     covariance: str | None = None
     heavy_tails: bool | None = None
-    contrast_edges: bool | None = None
+    screen_patches: bool | None = None
     sum_out: bool | None = None
     clean_start: bool | None = None
     tempering: float | None = None
@@ -104,6 +104,7 @@ EXACT: dict[str, Any] = {
     "tempering": 1.0,
     "teachers": "all",
     "patch_discount": 0.0,
+    "screen_patches": False,
     "abundance_evidence": True,
 }
 """The settings under which the sampler targets the declared model's posterior."""
@@ -118,7 +119,6 @@ PAPER: dict[str, Any] = EXACT | {
     "smoothing": 0,
     "covariance": "diagonal",
     "heavy_tails": False,
-    "contrast_edges": False,
     "sum_out": False,
     "clean_start": False,
 }
@@ -138,6 +138,7 @@ _LABELLED: dict[str, Any] = UNLABELLED | {
     "sum_out": True,
     "abundance_evidence": False,
     "clean_start": True,
+    "screen_patches": True,
     "teachers": "agreeing",
 }
 _SMOOTHED = _LABELLED | {
@@ -163,9 +164,11 @@ class Candidate:
 
 CANDIDATES = {
     "fields": Candidate(_SMOOTHED | {"tempering": 0.15, "beta_classes": 0.7}, 6, 7, True, 0.02),
-    "mixed": Candidate(_SMOOTHED | {"tempering": 0.4, "beta_classes": 0.4}, 4, 15, head_start=0.01),
+    "mixed": Candidate(
+        _SMOOTHED | {"smoothing": 2, "tempering": 0.3, "beta_classes": 0.3}, 4, 15, head_start=0.01
+    ),
     "pixels": Candidate(
-        _SPECTRAL | {"n_features": 8, "tempering": 0.8, "beta_classes": 0.15}, 4, 10
+        _SPECTRAL | {"n_features": 8, "tempering": 0.6, "beta_classes": 0.15}, 4, 10
     ),
     "linear": Candidate(
         _SPECTRAL

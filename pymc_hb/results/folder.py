@@ -59,7 +59,7 @@ def write_folder(
     from pymc_hb.io.grid import Grid
     from pymc_hb.results.rasters import write_raster
     from pymc_hb.results.report import write_overview, write_report
-    from pymc_hb.results.tables import located_issues, write_csv, write_points
+    from pymc_hb.results.tables import write_csv, write_points
 
     check_folder(folder, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
@@ -72,7 +72,7 @@ def write_folder(
         if name in result.maps:
             write_raster(result, name, folder / f"{name}.tif")
     if result.label_issues is not None:
-        issues, grid = located_issues(result), Grid.of(result.maps["clusters"])
+        issues, grid = result.label_issues, Grid.of(result.maps["clusters"])
         write_csv(issues.round({"probability": 4}), folder / "label_issues.csv")
         if grid.transform is not None:
             write_points(issues, grid, folder / "label_issues.gpkg")

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_hb.io.grid import Grid, apply_affine
+
 SUSPECT = 0.25
 """A patch is listed from this probability of being wrong."""
 
@@ -37,8 +39,10 @@ def suspect_patches(maps: xr.Dataset, names: dict[int, str]) -> pd.DataFrame:
     belief = pd.DataFrame(_probabilities_at(maps, labelled)).groupby(pixels["patch"]).mean()
     others = np.where(table["given_class"].to_numpy()[:, None] == ids, -1, belief.to_numpy())
     table["suggested_class"] = ids[others.argmax(1)]
-    for axis, index in (("x", "column"), ("y", "row")):
-        table[axis] = maps[axis].values[table[index]]
+    if (transform := Grid.of(maps["labels"]).transform) is not None:
+        table["x"], table["y"] = apply_affine(transform, table["column"] + 0.5, table["row"] + 0.5)
+    else:
+        table["x"], table["y"] = maps["x"].values[table["column"]], maps["y"].values[table["row"]]
     for role in ("given", "suggested"):
         table[f"{role}_name"] = table[f"{role}_class"].map(names)
     table = table[table["probability"] >= SUSPECT].reset_index()

@@ -13,9 +13,9 @@ import xarray as xr
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
+from pymc_hb.files import whole_file
 from pymc_hb.io.grid import Grid
 from pymc_hb.results.palette import class_colors, cluster_colors, to_bytes
-from pymc_hb.results.storage import whole_file
 from pymc_hb.results.text import endmember_names, printable
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib.style
 
+from pymc_hb.files import whole_file
 from pymc_hb.results import plots
 from pymc_hb.results.diagnostics import MAX_R_HAT, MIN_ESS
 from pymc_hb.results.display import headline, label_figures, template
 from pymc_hb.results.palette import class_colors
-from pymc_hb.results.storage import whole_file
 from pymc_hb.results.tables import INTERVAL, class_areas, hectares_per_pixel
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pymc_hb.io.grid import Grid, apply_affine
-from pymc_hb.results.storage import whole_file
+from pymc_hb.files import whole_file
+from pymc_hb.io.grid import Grid
 from pymc_hb.results.text import for_spreadsheet
 
 if TYPE_CHECKING:
@@ -38,16 +38,6 @@ def hectares_per_pixel(result: "Result") -> float | None:
     if grid.crs is None or not grid.crs.is_projected:
         return None
     return abs(grid.transform.determinant) * grid.crs.linear_units_factor[1] ** 2 / 1e4
-
-
-def located_issues(result: "Result") -> pd.DataFrame:
-    """`result.label_issues`, with x and y from the transform: a rotated grid has no coordinates."""
-    issues, transform = result.label_issues, Grid.of(result.maps["clusters"]).transform
-    assert issues is not None
-    if transform is None:
-        return issues
-    x, y = apply_affine(transform, issues["column"] + 0.5, issues["row"] + 0.5)
-    return issues.assign(x=x, y=y)
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

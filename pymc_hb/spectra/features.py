@@ -82,16 +82,14 @@ class Features:
     centre: np.ndarray | float = 0.0
     spread: np.ndarray | float = 1.0
 
-    def edge_weights(self, whitened: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        return np.exp(contrasts(whitened, valid) / np.float32(-2 * self.contrast))
-
     def __call__(
         self, whitened: np.ndarray, principal: np.ndarray, valid: np.ndarray
     ) -> np.ndarray:
         """Features (P, D), from both kinds of components (P, n) of the valid pixels (H, W)."""
         rows = (whitened if self.whiten else principal)[:, : self.count]
         if self.passes:
-            rows = smooth(rows, valid, self.edge_weights(whitened, valid), self.passes)
+            weights = np.exp(contrasts(whitened, valid) / np.float32(-2 * self.contrast))
+            rows = smooth(rows, valid, weights, self.passes)
         return (rows.astype(float) - self.centre) / self.spread
 
     def standardise(self, rows: np.ndarray) -> np.ndarray:

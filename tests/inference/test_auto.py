@@ -37,6 +37,19 @@ def test_a_wrong_polygon_heads_the_issues():
     assert issue.probability > 0.9
 
 
+def test_wrong_polygons_far_from_all_others_are_found():
+    image, classes = fields(4, 30, (180, 180))
+    inner = np.zeros((30, 30), bool)
+    inner[10:20, 10:20] = True
+    labels, wrong = classes * np.tile(inner, (6, 6)), np.zeros(classes.shape, bool)
+    wrong[30:60, :30] = wrong[90:120, 90:120] = wrong[150:, 30:60] = True
+    labels = np.where(wrong & (labels > 0), labels % 4 + 1, labels)
+    result = quick_fit(image, labels, draws=10, tune=5)
+    assert len(result.label_issues) == 3
+    assert wrong[result.label_issues["row"], result.label_issues["column"]].all()
+    assert accuracy(result, classes) > 0.99
+
+
 def test_the_recorded_settings_repeat_the_run():
     first = quick_fit(IMAGE, LABELS, beta_classes=0.33)
     assert first.settings["beta_classes"] == 0.33
@@ -110,7 +123,7 @@ def test_awkward_scenes(case):
         {"n_clusters": 2},
         {"sum_out": False},
         {"brightness": False},
-        {"contrast_edges": True},
+        {"screen_patches": False},
     ],
 )
 def test_each_option_can_be_set(option):

@@ -23,7 +23,7 @@ def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):
 
 def test_suspect_labels_lie_at_their_pixel_on_a_rotated_grid(tmp_path):
     result = made_up_result(names=AWKWARD_NAMES, transform=Affine(8, 6, 1000, 6, -8, 2000))
-    tables.write_points(tables.located_issues(result), Grid.of(result.classes), tmp_path / "i.gpkg")
+    tables.write_points(result.label_issues, Grid.of(result.classes), tmp_path / "i.gpkg")
     meta, _, shapes, columns = pyogrio.raw.read(tmp_path / "i.gpkg")
     assert shapely.get_coordinates(shapely.from_wkb(shapes)).tolist() == [[1037, 1959]]
     assert meta["crs"] == "EPSG:32633"
@@ -33,7 +33,7 @@ def test_suspect_labels_lie_at_their_pixel_on_a_rotated_grid(tmp_path):
 def test_no_suspect_labels_give_an_empty_layer(tmp_path):
     result = made_up_result()
     result.maps["label_error"] *= 0
-    tables.write_points(tables.located_issues(result), Grid.of(result.classes), tmp_path / "i.gpkg")
+    tables.write_points(result.label_issues, Grid.of(result.classes), tmp_path / "i.gpkg")
     assert pyogrio.read_info(tmp_path / "i.gpkg")["features"] == 0
 
 

@@ -50,7 +50,11 @@ def fit_in_tiles(request: Request, schedule: Schedule, tiling: Tiling) -> Run:
             settings = replace(settings, confidence=mosaic.take(confidence, 1))
         problem = open_problem(mosaic.cube(cube), found, few, request, settings)
     del found
-    model = declare_model(settle(replace(problem, notes=notes), schedule.cores))
+    problem = settle(replace(problem, notes=notes), schedule.cores)
+    if labels and few and problem.labels and problem.labels.doubted is not None:
+        doubted = mosaic.take(labels.patches, -1)[problem.labels.doubted]
+        labels = replace(labels, doubted=np.isin(labels.patches, doubted))
+    model = declare_model(problem)
     groups, record = run_model(model, replace(schedule, keep_every=None))[:2]
     del model, problem
     if record["partial"]:

@@ -64,7 +64,7 @@ class Tile:
             priors=dict.fromkeys(inferred, lambda name: pm.HalfNormal(name)),
             features=recipe.features,
         )
-        if recipe.features is not None and recipe.features.count:
+        if recipe.features is not None:
             problem.feature_rows = recipe.features(data.whitened, data.principal, data.valid)
         return problem
 
@@ -74,7 +74,10 @@ class Tile:
             repr((self.seed, self.core, settings, self.labels is None)).encode()
         )
         arrays = [data.valid, data.inside, np.array(self.confidence, float)]
-        arrays += [*self.recipe.draws.values(), *([self.labels.index] if self.labels else [])]
+        arrays += [
+            *self.recipe.draws.values(),
+            *([self.labels.undoubted().index] if self.labels else []),
+        ]
         for array in arrays:
             digest.update(np.ascontiguousarray(array))
         return digest.hexdigest()[:16]

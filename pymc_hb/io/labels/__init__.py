@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_hb.errors import MAX_CLASSES, InputError
-from pymc_hb.io.files import PathLike, existing_path, first_bytes, reading, warn
+from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
+from pymc_hb.io.files import PathLike, existing_path, first_bytes, reading
 from pymc_hb.io.grid import Grid, map_like
 from pymc_hb.io.labels.coverage import warn_of_classes_without_data
 from pymc_hb.io.maps import read_map
@@ -67,7 +67,7 @@ def open_labels(
             )
         else:
             if field is not None:
-                warn(f"{path.name} is a raster, so field (--label-field) is not used.")
+                warn_input(f"{path.name} is a raster, so field (--label-field) is not used.")
             values, names, colors = _from_raster(path, grid, variable)
             layers = {}
     present = [int(value) for value in np.unique(values[~np.isnan(values)])]
@@ -131,6 +131,8 @@ def _from_raster(
             f"{cube.grid.extent()}; the image covers {grid.extent()}."
         )
     if distinct[0] < 0:
-        warn(f"{path.name}: negative values, such as {distinct[0]:.0f}, are taken as no label.")
+        warn_input(
+            f"{path.name}: negative values, such as {distinct[0]:.0f}, are taken as no label."
+        )
         values[values < 0] = np.nan
     return values, cube.class_names, cube.class_colors

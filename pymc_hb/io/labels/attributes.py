@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from pymc_hb.errors import MAX_CLASSES, InputError
-from pymc_hb.io.files import find_name, listing, plain, warn
+from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
+from pymc_hb.io.files import find_name, listing, plain
 from pymc_hb.io.labels.features import Features
 from pymc_hb.io.text.numbers import is_missing, is_number
 
@@ -38,7 +38,7 @@ def classes(
         ids, names = _number_text_classes(features.name, cells)
         words = [name for name in names.values() if not is_number(name)]
         if len(words) < len(names):
-            warn(
+            warn_input(
                 f"{features.name}: {field!r} mixes numbers with text ({listing(words, limit=5)}), "
                 "so all are taken as names and the classes get new ids."
             )
@@ -132,7 +132,7 @@ def _number_text_classes(file_name: str, cells: list[str]) -> tuple[np.ndarray, 
         if not is_missing(cell) or cell.lower() == "none":
             spellings.setdefault(cell.casefold(), []).append(cell)
     if mixed := [" = ".join(group) for group in spellings.values() if len(group) > 1]:
-        warn(f"{file_name}: names that differ only in case are one class: {listing(mixed)}.")
+        warn_input(f"{file_name}: names that differ only in case are one class: {listing(mixed)}.")
     names = dict(enumerate(sorted(group[0] for group in spellings.values()), start=1))
     id_of = {name.casefold(): value for value, name in names.items()}
     return np.array([id_of.get(cell.casefold(), np.nan) for cell in cells], dtype=float), names

@@ -4,8 +4,8 @@ import numpy as np
 import shapely
 from rasterio.features import rasterize
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import listing, warn
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.files import listing
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.labels.features import Features
 
@@ -61,7 +61,7 @@ def burn(
     if notes:
         lost_names = listing(names.get(int(value), int(value)) for value in lost)
         loss = f" No label remains of these classes: {lost_names}." if lost.size else ""
-        warn(f"{features.name}: left out {'; '.join(notes)}.{loss}")
+        warn_input(f"{features.name}: left out {'; '.join(notes)}.{loss}")
     owner = np.where(part >= 0, feature_of_part[part], -1)
     patch = np.where((part >= 0) & is_polygon[part], part, -1).astype(np.int32)
     return owner, patch if is_polygon.any() else None

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_hb.io.files import warn
+from pymc_hb.errors import warn_input
 from pymc_hb.spectra.resampling import format_band_numbers
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def warn_of_classes_without_data(labels: xr.DataArray, image: xr.DataArray) -> N
             else f" To keep it, add {format_band_numbers(numbers[bands])} to exclude_bands "
             "(--exclude-bands)."
         )
-        warn(
+        warn_input(
             f"Class {value}{f' ({name})' if name else ''} loses all of its "
             f"{np.count_nonzero(ids == value)} labelled pixels: the image has no data there"
             f"{'' if bands.all() else ' in some bands'}.{remedy}"

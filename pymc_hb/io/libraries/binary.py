@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import find_name, listing, obvious_name, plain, warn
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.files import find_name, listing, obvious_name, plain
 from pymc_hb.io.libraries.library import Library, from_series, has_series_in_columns
 from pymc_hb.io.rasters import envi
 from pymc_hb.io.rasters.array_cubes import Arrays, find_wavelengths
@@ -37,7 +37,9 @@ def read_envi_library(header: Header, data: Path) -> Library:
     gain, offset = envi.scaling(header, n_bands) or (1.0, 0.0)
     names = header.words("spectra names")
     if names and len(names) != count:
-        warn(f"{header.path.name} lists {len(names)} names for {count} spectra; they are ignored.")
+        warn_input(
+            f"{header.path.name} lists {len(names)} names for {count} spectra; they are ignored."
+        )
         names = []
     return Library(spectra * gain + offset, names or None, envi.wavelengths(header, n_bands))
 

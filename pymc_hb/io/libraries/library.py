@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import listing, plain, warn
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.files import listing, plain
 from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
 
 _BAND_PROPERTY = re.compile(
@@ -77,7 +77,7 @@ def from_series(file_name: str, series: np.ndarray, names: list[str] | None) -> 
             kept.append(index)
     first = series[0] if len(series) > 1 and kept[:1] == [0] else np.empty(0)
     if wavelengths is None and is_wavelength_range(first) and first.max() > 2:
-        warn(
+        warn_input(
             f"{file_name}: the first series rises from {first.min():g} to {first.max():g} and is "
             "taken as a spectrum. If it holds the wavelengths, name it 'wavelength'."
         )
@@ -92,7 +92,7 @@ def without_empty_spectra(file_name: str, library: Library) -> Library:
         return library
     names = np.array(library.names)
     if dropped := [name for name in names[~has_values].tolist() if name]:
-        warn(f"{file_name}: left out, for lack of values: {listing(dropped)}.")
+        warn_input(f"{file_name}: left out, for lack of values: {listing(dropped)}.")
     return Library(library.spectra[has_values], names[has_values].tolist(), library.wavelengths)
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import listing, warn
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.files import listing
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.rasters.cube import Cube
 
@@ -38,7 +38,9 @@ def stack(cubes: list[Cube]) -> Cube:
     grid = cubes[0].grid
     aligned = [align(cube, grid) for cube in cubes]
     if moved := [old.name for old, new in zip(cubes, aligned, strict=True) if new is not old]:
-        warn(f"Resampled to the grid of {cubes[0].name}, by nearest neighbour: {listing(moved)}.")
+        warn_input(
+            f"Resampled to the grid of {cubes[0].name}, by nearest neighbour: {listing(moved)}."
+        )
     wavelengths = [cube.wavelengths for cube in cubes if cube.wavelengths is not None]
     return Cube(
         listing((cube.name for cube in cubes), limit=3),

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pymc_hb.errors import MAX_BANDS, InputError
-from pymc_hb.io.files import find_name, listing, obvious_name, plain, warn
+from pymc_hb.errors import MAX_BANDS, InputError, warn_input
+from pymc_hb.io.files import find_name, listing, obvious_name, plain
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.rasters.arrays import StoredArray, describe_arrays, list_arrays
 from pymc_hb.io.rasters.cube import AxesReader, Cube, Request
@@ -138,7 +138,7 @@ def _axes(path: Path, array: StoredArray, arrays: Arrays, request: Request) -> s
         if find_wavelengths(arrays, shape[axes.index("b")]) is not None:
             return axes
     if shape[0] != shape[1] and shape[2] in shape[:2] and shape[2] >= 64:
-        warn(
+        warn_input(
             f"{path.name} has shape {size} and is read as rows x columns x bands. If its bands "
             "are on another axis, move them last, or save a 'wavelength' vector with them."
         )
@@ -158,7 +158,9 @@ def _fold(
     # Files pass between MATLAB and Python. The wrong order shreds an image that is not square.
     if min(counts) >= 16 and _roughness(other) < 0.6 * _roughness(usual):
         order = "row" if column_major else "column"
-        warn(f"{path.name}: the pixels only form an image {order} by {order}, and are read so.")
+        warn_input(
+            f"{path.name}: the pixels only form an image {order} by {order}, and are read so."
+        )
         usual = other
     return StoredArray(usual.shape, usual.dtype, usual.__getitem__, array.attrs)
 

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import warn
+from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.rasters.cube import AxesReader, Cube, Request
 from pymc_hb.io.rasters.envi_header import Header, is_self_describing
@@ -55,7 +54,7 @@ def open_data(header: Header, data: Path) -> tuple[AxesReader, tuple[int, int, i
     if interleave not in _AXES:
         raise InputError(f"{name}: 'interleave' must be bsq, bil or bip, got {interleave!r}.")
     if "interleave" not in header.fields and sizes["b"] > 1:
-        warn(f"{name} has no 'interleave'; it is read as bsq.")
+        warn_input(f"{name} has no 'interleave'; it is read as bsq.")
     for key in ("major frame offsets", "minor frame offsets"):
         if np.any(header.numbers(key)):
             raise InputError(f"{name}: padding between frames ('{key}') is not supported.")
@@ -68,7 +67,7 @@ def open_data(header: Header, data: Path) -> tuple[AxesReader, tuple[int, int, i
     )
     raw.check_length()
     if not raw.gzipped and data.stat().st_size > raw.end > raw.offset:
-        warn(
+        warn_input(
             f"{data.name} is {data.stat().st_size - raw.end:,} bytes longer than its header says. "
             "The rest is ignored; check the header's sizes, data type and offset."
         )
@@ -103,7 +102,7 @@ def wavelengths(header: Header, n_bands: int) -> np.ndarray | None:
         values = np.array([wavelength_in_text(name) for name in header.words("band names")])
         return to_nanometres(values) if values.size == n_bands else None
     if values.size != n_bands:
-        warn(
+        warn_input(
             f"{header.path.name} lists {values.size} wavelengths for {n_bands} bands; "
             "they are ignored."
         )

@@ -14,8 +14,8 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
 from rasterio.windows import Window
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import find_name, obvious_name, plain, warn
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.files import find_name, obvious_name, plain
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.rasters.cube import CHUNK_BYTES, Cube, Request
 from pymc_hb.io.wavelengths import is_wavelength_name, to_nanometres, wavelength_in_text
@@ -74,7 +74,7 @@ def open_gdal(path: Path, request: Request) -> Cube:
     name = _dataset_name(path, request)
     with open_dataset(name) as dataset:
         if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
-            warn(f"{path.name} is placed by control points or RPCs, which are not used.")
+            warn_input(f"{path.name} is placed by control points or RPCs, which are not used.")
         # GDAL caches each tile that a read touches, for all bands, until the file is closed.
         block_rows, block_columns = dataset.block_shapes[0]
         blocks_at_once = max(1, CHUNK_BYTES // (2 * block_rows * block_columns * dataset.count))

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import find_name, listing, obvious_name, plain, warn
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.files import find_name, listing, obvious_name, plain
 from pymc_hb.io.rasters import netcdf_grid
 from pymc_hb.io.rasters.array_cubes import IMAGE_NAMES, MAP_NAMES
 from pymc_hb.io.rasters.arrays import hdf5_datasets, list_arrays
@@ -195,7 +195,7 @@ def _band_variables(
             f"use with {request.option}, separated by commas."
         )
     if left_out := [name for name in planes if name not in bands]:
-        warn(
+        warn_input(
             f"{path.name}: {listing(left_out)} not taken as bands. "
             f"To choose the bands, list them with {request.option}."
         )

@@ -12,8 +12,8 @@ import xarray as xr
 from rasterio import Affine
 from rasterio.crs import CRS
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import plain, warn
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.files import plain
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.rasters.cube import Cube
 
@@ -81,7 +81,9 @@ def find_grid(
         return Grid(shape)  # The coordinates only count pixels.
     y_step, x_step = (_step(values) for values in centres)
     if y_step is None or x_step is None:
-        warn(f"{path.name}: {y} and {x} are not evenly spaced, so the image is not georeferenced.")
+        warn_input(
+            f"{path.name}: {y} and {x} are not evenly spaced, so the image is not georeferenced."
+        )
         return Grid(shape)
     top, left = float(centres[0][0]) - y_step / 2, float(centres[1][0]) - x_step / 2
     return Grid(shape, Affine(x_step, 0, left, 0, y_step, top), crs)

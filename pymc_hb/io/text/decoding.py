@@ -5,8 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import warn
+from pymc_hb.errors import InputError, warn_input
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {
@@ -35,7 +34,7 @@ def read_text(path: Path, *, warn_of_code_page: bool = True) -> str:
         raise InputError(f"{path.name} is not a text file, nor in another supported format.")
     if is_guess and warn_of_code_page:
         example = re.search(r"\w*[^\x00-\x7f]\w*", text)
-        warn(
+        warn_input(
             f"{path.name} is not UTF-8 and is read as Windows-1252. If {example and example[0]!r} "
             "is misspelt, save the file as UTF-8."
         )

@@ -7,8 +7,8 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from pymc_hb.errors import InputError
-from pymc_hb.io.files import listing, warn
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.files import listing
 from pymc_hb.io.text.decoding import read_text
 from pymc_hb.io.text.numbers import NumberFormat, is_number
 
@@ -52,7 +52,7 @@ class Table:
             for row in comments
             if len(row.cells) == width and any(map(is_number, row.cells))
         ]:
-            warn(f"{self.name}: skipped as comments (leading # or %): line {listing(lines)}.")
+            warn_input(f"{self.name}: skipped as comments (leading # or %): line {listing(lines)}.")
 
     def check_width(self, rows: list[Row], width: int) -> None:
         """Refuse rows whose cells cannot be assigned to `width` columns."""

@@ -1,0 +1,77 @@
+"""The code in the docs, the notebook and the examples runs as it is written."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parents[2]
+
+
+def run_page(name):
+    names = {}
+    text = (ROOT / "docs" / name).read_text(encoding="utf-8")
+    for block in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(block, names)
+    return names
+
+
+def test_declare():
+    names = run_page("declare.md")
+    assert names["trace"].posterior["cover"].shape[-2:] == (40, 40)
+    assert names["result"].idata.posterior["beta"].mean() > 0.8
+
+
+def test_priors():
+    names = run_page("priors.md")
+    assert "level" in names["third"].idata.posterior
+    assert names["third"].settings["beta_classes"] == 1
+
+
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+def test_diagnose():
+    names = run_page("diagnose.md")
+    assert np.mean(names["labels"].values + 1 == names["scene"].classes) > 0.95
+
+
+def test_the_photographs_wrong_stroke_is_found(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["photograph.py", str(tmp_path / "map.png")])
+    result = runpy.run_path(ROOT / "examples/photograph.py", run_name="__main__")["result"]
+    worst = result.label_issues.iloc[0]
+    assert (worst["row"], worst["given_class"], worst["suggested_class"]) == (15, 3, 1)
+    assert (tmp_path / "map.png").exists()
+
+
+DRIVE = """
+from unittest import mock
+
+count = len(results)
+with mock.patch.object(plt, "show") as shown:
+    controls["beta"].value = 0.1
+    controls["confidence"].index = 1
+assert (len(results), shown.call_count) == (count + 2, 2)
+assert results[-1].settings["beta_classes"] == 0.1
+assert results[-1].idata.posterior["confidence"].min() > 0.999
+assert first.compare(results[-1]).changed.sum() > 100
+"""
+
+
+def test_the_notebooks_controls_redraw_the_maps():
+    notebook = nbformat.read(ROOT / "examples/swap_priors.ipynb", as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(DRIVE))
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": str(ROOT)}}).execute()
+    shown = [output.get("data", {}) for output in notebook.cells[-2].outputs]
+    assert any("application/vnd.jupyter.widget-view+json" in data for data in shown)
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
