@@ -4,6 +4,7 @@ from os import PathLike
 from typing import Any
 
 import pymc as pm
+from rich.console import Console
 
 from pymc_hb.inference.preparation import Request, prepare
 from pymc_hb.inference.run import run_model
@@ -17,6 +18,8 @@ from pymc_hb.model.priors import Priors
 from pymc_hb.model.settings import Settings
 from pymc_hb.results.result import Result
 from pymc_hb.spectra.cube import as_image
+
+_PREPARING = "Preparing the model. The very first run also compiles, for about a minute."
 
 
 def build_model(
@@ -128,6 +131,8 @@ def fit(
     seed = seed if is_whole else lasting_seed(seed, work_dir)
     schedule = Schedule.of(preset, draws, tune, chains, cores, seed, progress, keep_every)
     if is_whole:
-        return Result(*run_model(declare_model(prepare(request, schedule.cores)), schedule))
+        with Console(stderr=True, quiet=not progress).status(_PREPARING):
+            model = declare_model(prepare(request, schedule.cores))
+        return Result(*run_model(model, schedule))
     tiling = Tiling(memory, schedule.cores, progress, scheduler, work_dir)
     return Result(*fit_in_tiles(request, schedule, tiling))

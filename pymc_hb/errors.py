@@ -1,9 +1,12 @@
 """The error and the warning that blame the input, and the limits on that input."""
 
+import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import takewhile
 
 MAX_BANDS = 4096
 MAX_CLASSES = 255
@@ -24,7 +27,10 @@ _NOTES: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 def warn_input(message: str) -> None:
     if (notes := _NOTES.get()) is not None:
         notes.append(message)
-    warnings.warn(message, InputWarning, stacklevel=3)
+    # The warning should point at the user's line, however deep in the package it arose.
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    ours = takewhile(lambda f: f.f_globals.get("__name__", "").startswith("pymc_hb."), frames)
+    warnings.warn(message, InputWarning, stacklevel=len(list(ours)) + 1)
 
 
 @contextmanager

@@ -32,7 +32,7 @@ class GibbsSweep(BlockedStep):
     """Updates Potts fields, and the variables around them, with the model's own conditionals.
 
     `pm.sample` assigns it by itself; `explain_steps` shows how. A field whose starting value is
-    one label everywhere is started from the data, at the first tuning sweep.
+    one label everywhere is started from the data, before the first sweep.
 
     Parameters
     ----------
@@ -123,8 +123,7 @@ class GibbsSweep(BlockedStep):
         state = State(self.structure.view, point, self.tune, self.threads)
         if self._is_first:
             self.structure.view.check_data_unchanged()
-            if self.tune:
-                self.start(state)
+            self.start(state)
         self._is_first, self._held = False, self._held - 1
         state.conditionals = {} if self.tune else dict.fromkeys(self.reported)
         self.sweep(state, without=self.structure.fields if self.tune and self._held >= 0 else ())

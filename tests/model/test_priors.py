@@ -118,14 +118,16 @@ def test_one_distribution_serves_many_models():
 
 
 @pytest.mark.parametrize("preset", ["paper", "auto"])
-def test_refit_goes_on_from_the_last_state_under_the_new_prior(preset):
+def test_refit_goes_on_from_the_last_state_under_the_new_prior(preset, monkeypatch):
     before = fitted(preset)
+    monkeypatch.setattr("custom_steps.GibbsSweep.start", lambda *_: None)
     tight = {"noise_variance": pm.InverseGamma.dist(1e9, 1e9 * 0.02)}
     after = before.refit(priors=tight, confidence=0.7, tune=0, draws=2, cores=1, progress=False)
     np.testing.assert_allclose(after.idata.posterior["noise_variance"], 0.02, rtol=1e-3)
     assert after.settings["confidence"] == 0.7
-    # With no tuning at all, only a warm start gives the same map.
+    # With neither tuning nor a start from the data, only the last state gives the same map.
     assert np.mean(after.classes == before.classes) > 0.97
+    monkeypatch.undo()
     restored = after.refit(priors={"noise_variance": None}, tune=30, cores=1, progress=False)
     assert restored.idata.posterior["noise_variance"].max() < 0.002
 

@@ -132,9 +132,9 @@ def test_sampled_endmembers_beat_vca_without_pure_pixels():
     share = rng.uniform(0.2, 0.8, TRUTH.shape)[..., None]
     fractions = share * np.eye(3)[TRUTH] + (1 - share) * np.eye(3)[(TRUTH + 1) % 3]
     image = fractions @ truth + 0.015 * rng.normal(size=(32, 32, 20))
-    result, _ = cluster(hb.stages.blind_mixing, image, 3, sweeps=400)
+    result, _ = cluster(hb.stages.blind_mixing, image, 3, sweeps=150)
     extracted = vca(image.reshape(-1, 20), 3, np.random.default_rng(0))
-    assert angles(result.endmembers, truth).mean() < 0.75 * angles(extracted, truth).mean()
+    assert angles(result.endmembers, truth).mean() < 0.5 * angles(extracted, truth).mean()
 
 
 def test_a_stage_refuses_data_that_its_field_does_not_cover():

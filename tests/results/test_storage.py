@@ -34,7 +34,7 @@ def test_a_run_comes_back_whole(tmp_path):
 @pytest.mark.parametrize("preset", ["paper", "auto"])
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_released_format_opens_and_predicts(version, preset):
-    """The files are fits of the first 16 rows of `scene()`. Never write them again."""
+    """The files are fits of scene.npz, by the release of each format. Never write them again."""
     result = hb.load(RUNS / f"format-{version}-{preset}.nc")
     with np.load(RUNS / "scene.npz") as data:
         image, classes = data["image"], data["classes"]

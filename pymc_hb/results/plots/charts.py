@@ -90,7 +90,7 @@ def interaction(result: "Result", ax: Axes) -> None:
     ax.set_yticks(rows, [for_plot(names[j]) for j in rows], fontsize=9 if len(rows) <= 24 else 6)
     ax.set_xticks(columns, order[columns], fontsize=9 if n_clusters <= 24 else 6.5)
     ax.tick_params(length=0)
-    ax.tick_params(axis="x", labelrotation=90 if n_clusters > 40 else 0)
+    ax.tick_params(axis="x", labelrotation=90 if n_clusters > 24 else 0)
     ax.tick_params(axis="y", pad=16)
     if colors := list(class_colors(result).values()):
         beside: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "clip_on": False}
