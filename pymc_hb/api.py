@@ -15,9 +15,7 @@ from pymc_hb.inference.tiles.scenes import fit_in_tiles, lasting_seed
 from pymc_hb.model.context import context_of
 from pymc_hb.model.presets import declare_model
 from pymc_hb.model.priors import Priors
-from pymc_hb.model.settings import Settings
 from pymc_hb.results.result import Result
-from pymc_hb.spectra.cube import as_image
 
 _PREPARING = "Preparing the model. The very first run also compiles, for about a minute."
 
@@ -53,9 +51,7 @@ def build_model(
         map; the granularities ``beta_clusters`` and ``beta_classes``; ``class_proportions``; and
         the options in docs/settings.md. What you set is never overridden.
     """
-    request = Request(
-        image, labels, endmembers, Settings.checked(preset=preset, **settings), priors
-    )
+    request = Request.of(image, labels, endmembers, priors, preset=preset, **settings)
     return declare_model(prepare(request, available_cores()))
 
 
@@ -122,12 +118,9 @@ def fit(
     the shared parameters are learnt from its labelled areas and a sample of the rest. See
     `Result.predict` for `scheduler` and `work_dir`, and the two functions for all else.
     """
-    image, checked = as_image(image), Settings.checked(preset=preset, **settings)
-    request, memory = (
-        Request(image, labels, endmembers, checked, priors),
-        MemoryPlan.of(memory_limit, preset),
-    )
-    is_whole = memory.holds(image.shape[:2])
+    request = Request.of(image, labels, endmembers, priors, preset=preset, **settings)
+    memory = MemoryPlan.of(memory_limit, preset)
+    is_whole = memory.holds(request.image.shape[:2])
     seed = seed if is_whole else lasting_seed(seed, work_dir)
     schedule = Schedule.of(preset, draws, tune, chains, cores, seed, progress, keep_every)
     if is_whole:

@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
+from pytensor.scalar.basic import Identity
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, SpecifyShape
 from scipy.special import gammaln
 
 from custom_steps.factors.base import VarianceFactor
@@ -24,25 +27,41 @@ class Projection(NamedTuple):
 
 def split_product(view: ModelView, mean: Variable) -> tuple[str, Table] | None:
     """For ``latent @ loadings``: the latent variable's name, and the loadings as (1, R, d)."""
-    while mean.owner and mean not in view.leaves and _is_copy(mean):
-        mean = mean.owner.inputs[0]
+    mean = _before_reshaping(view, mean)
     node = None if mean in view.leaves else mean.owner
     op = node and (node.op.core_op if isinstance(node.op, Blockwise) else node.op)
-    if node is None or not isinstance(op, Dot):
+    if node is None or not isinstance(op, Dot) or min(x.ndim for x in node.inputs) < 2:
         return None
-    latent, loadings = node.inputs
-    if view.parents(latent) != {latent.name} or min(latent.ndim, loadings.ndim) < 2:
-        return None
+    latent, loadings = _before_reshaping(view, node.inputs[0]), node.inputs[1]
     table = shared_table(view, loadings, loadings.ndim - 2)
-    return None if table is None or latent.name in table.parents else (latent.name, table)
+    if table is None or latent not in view.free.values() or latent.name in table.parents:
+        return None
+    rows_fit = view.shape(latent.name)[-1:] == table(State(view, view.point)).shape[1:2]
+    return (latent.name, table) if rows_fit else None
 
 
-def _is_copy(variable: Variable) -> bool:
-    op = variable.owner.op
-    if isinstance(op, DimShuffle):
-        return tuple(op.new_order) == tuple(range(op.input_ndim))
-    name = type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
-    return name in ("Identity", "ViewOp")
+def _before_reshaping(view: ModelView, variable: Variable) -> Variable:
+    """Look through operations that keep every element in its order."""
+    while variable.owner and variable not in view.leaves:
+        op = variable.owner.op
+        if isinstance(op, DimShuffle):
+            keeps_order = list(op.shuffle) == sorted(op.shuffle)
+        else:
+            is_copy = isinstance(op, Elemwise) and isinstance(op.scalar_op, Identity)
+            keeps_order = is_copy or isinstance(op, Reshape | SpecifyShape | ViewOp)
+        if not keeps_order:
+            break
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+def is_row_by_row(view: ModelView, observed: Variable, latent: str, loadings: Table) -> bool:
+    """Whether the observations are the product's rows, with nothing broadcast or regrouped."""
+    state, shape = State(view, view.point), view.shape(observed.name)
+    mean = observed.owner.op.dist_params(observed.owner)[0]
+    n_rows, n_bands = np.prod(view.shape(latent)[:-1]), loadings(state).shape[-1]
+    known = all(n in (None, m) for n, m in zip(mean.type.shape, shape, strict=True))
+    return bool(known and (np.prod(shape[:-1]), shape[-1]) == (n_rows, n_bands))
 
 
 class LinearMixing(VarianceFactor):
@@ -144,7 +163,6 @@ def recognise_mixing(
     per_pixel = latents | view.lattices.keys()
     if latent not in latents or per_pixel & (sd.parents | loadings.parents):
         return None
-    expected = (*state[latent].shape[:-1], loadings(state).shape[-1])
-    if state[variable.name].shape != expected:
+    if not is_row_by_row(view, variable, latent, loadings):
         return None
     return LinearMixing(view, variable, latent, loadings, sd)

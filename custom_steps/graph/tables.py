@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
+from custom_steps.compat import indexes_first_axis_only
 from custom_steps.graph.numpy_function import NumpyFunction, Values, value_inputs, walk
 from custom_steps.graph.view import ModelView, Overlay, State
 
@@ -18,7 +20,7 @@ _GATHERS = tuple(
     for name in ("AdvancedSubtensor", "AdvancedSubtensor1")
     if hasattr(subtensor, name)
 )
-_SELECTIONS = (*_GATHERS, subtensor.Subtensor, Reshape, DimShuffle, SpecifyShape)
+_SELECTIONS = (*_GATHERS, subtensor.Subtensor, Reshape, DimShuffle, SpecifyShape, ViewOp)
 
 
 @dataclass
@@ -68,11 +70,10 @@ class Table:
 
 
 def is_gather(node: Apply) -> bool:
-    """Whether the node is ``table[index]`` with a single array of integers."""
-    if not isinstance(node.op, _GATHERS) or len(node.inputs) != 2:
+    """Whether the node is ``table[index]`` or ``table[index, :]``, with an array of integers."""
+    if not isinstance(node.op, _GATHERS):
         return False
-    single = len(getattr(node.op, "idx_list", None) or [0]) == 1
-    return single and "int" in getattr(node.inputs[1], "dtype", "")
+    return indexes_first_axis_only(node) and "int" in getattr(node.inputs[1], "dtype", "")
 
 
 def is_selection(view: ModelView, index: Variable, field: Variable) -> bool:
@@ -109,7 +110,7 @@ def _row_wise_indices(
     elif isinstance(node.op, Blockwise):
         kept = node.op.batch_ndim(node) >= pixel_ndim
     else:
-        kept = isinstance(node.op, Elemwise | SpecifyShape)
+        kept = isinstance(node.op, Elemwise | SpecifyShape | ViewOp)
     others = [] if isinstance(node.op, SpecifyShape) else value_inputs(node)
     shared = (x in dependent or _is_shared(x, pixel_ndim) for x in others)
     return indices if kept and all(shared) else None
@@ -163,6 +164,24 @@ def shared_table(view: ModelView, parameter: Variable, pixel_ndim: int) -> Table
     return Table(view.function(parameter), view.parents(parameter), pixel_ndim)
 
 
+def acts_element_wise(view: ModelView, expressions: list[Variable], name: str) -> bool:
+    """Whether each element of the expressions draws on one element of a variable, at most.
+
+    Experiment alone cannot tell: a maximum or a switch hides a dependence until values cross.
+    """
+    rearranged: dict[Variable, tuple] = {view.free[name]: ()}
+    for x in walk(expressions, view.leaves):
+        node = None if x in view.leaves else x.owner
+        routes = {rearranged[i] for i in value_inputs(node) if i in rearranged} if node else set()
+        if node is None or not routes:
+            continue
+        if len(routes) > 1 or not isinstance(node.op, (Elemwise, *_SELECTIONS)):
+            return False
+        moves = () if isinstance(node.op, Elemwise | ViewOp) else (node.op, *node.inputs[1:])
+        rearranged[x] = (*routes.pop(), *moves)
+    return len({rearranged[x] for x in expressions if x in rearranged}) <= 1
+
+
 def label_axes(view: ModelView, field: str) -> dict[str, int]:
     """The axis of each variable that runs over the field's labels, to renumber them by."""
     model, rv = view.model, view.model[field]
@@ -183,7 +202,7 @@ def label_axes(view: ModelView, field: str) -> dict[str, int]:
         if x in view.leaves:
             if axis < x.ndim - node.op.ndim_supp:
                 pending += [(p, axis) for p in node.inputs if getattr(p, "ndim", 0) >= x.ndim]
-        elif isinstance(node.op, Elemwise):
+        elif isinstance(node.op, Elemwise | ViewOp):
             pending += [(p, axis) for p in node.inputs]
         elif isinstance(node.op, DimShuffle):
             pending.append((node.inputs[0], node.op.new_order[axis]))

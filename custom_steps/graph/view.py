@@ -75,9 +75,12 @@ class ModelView:
             value = point[key]
             if value.dtype.kind == "f":
                 noise = rng.uniform(-0.3, 0.3, value.shape)
-                if name in self.backward:
+                op = self.free[name].owner.op
+                if name in self.backward or str(getattr(op, "name", "")).startswith("multivariate"):
                     point[key] = np.asarray(value + noise)
-                elif self.free[name].owner.op.ndim_supp == 0:
+                elif op.ndim_supp == 2:
+                    point[key] = value * (1 + noise[..., :1, :1])
+                elif op.ndim_supp == 0:
                     point[key] = np.where(value == 0, abs(noise), value * (1 + noise))
         return State(self, point)
 

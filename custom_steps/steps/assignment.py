@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Mapping
 
+import numpy as np
 import pandas as pd
 import pymc as pm
+from pymc.distributions.transforms import _default_transform
 
 from custom_steps.factors.base import GenericFactor
 from custom_steps.factors.noisy_labels import NoisyLabelsFactor
@@ -42,6 +44,11 @@ def _candidates(structure: Structure) -> list[str]:
     view = structure.view
     # Moving a bound would silently move the variable that is transformed within it.
     bounds = {name for f in view.backward.values() for name in view.parents(f.output)}
+    if fields := bounds & structure.fields.keys():
+        raise ValueError(
+            f"The bounds of a variable depend on the Potts field {min(fields)!r}, so its labels"
+            " cannot be updated. Declare that variable with default_transform=None."
+        )
     reached = set(structure.per_pixel)
     for name, factor in reversed(structure.factors.items()):
         is_plain = isinstance(factor, GenericFactor) and factor.is_cheap
@@ -50,12 +57,27 @@ def _candidates(structure: Structure) -> list[str]:
     return [name for name in reversed(structure.factors) if name in reached - bounds]
 
 
+def _is_constrained(structure: Structure, name: str) -> bool:
+    """Whether a transform of the user's, such as an ordering, may narrow the prior's support."""
+    view, rv = structure.view, structure.view.free[name]
+    if name not in view.backward:
+        return False
+    usual, state = _default_transform(rv.owner.op, rv), structure.initial_state()
+    if type(usual) is not type(view.model.rvs_to_transforms[rv]):
+        return True
+    value = view.model.rvs_to_values[rv]
+    return not np.allclose(
+        view.function(usual.backward(value, *rv.owner.inputs))(state), state[name]
+    )
+
+
 def assign_updates(structure: Structure, names: Collection[str] | None = None) -> dict[str, Update]:
     """An update for each of `names` that can have one, by default for every variable."""
     updates: dict[str, Update] = {}
     for name in _candidates(structure):
         if names is None or name in names:
-            matches = (kind.match(structure, name) for kind in UPDATES)
+            kinds = (SliceUpdate,) if _is_constrained(structure, name) else UPDATES
+            matches = (kind.match(structure, name) for kind in kinds)
             if update := next(filter(None, matches), None):
                 updates[name] = update
     updates = dict(sorted(updates.items(), key=lambda item: UPDATES.index(type(item[1]))))

@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from custom_steps.factors.mixing import split_product
+from custom_steps.factors.mixing import is_row_by_row, split_product
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.tables import Table
 from custom_steps.graph.view import State
@@ -45,7 +45,7 @@ class PoissonFactorUpdate(Update):
             return None
         latent, profiles = product
         state = structure.initial_state()
-        if view.shape(child) != (*view.shape(latent)[:-1], profiles(state).shape[-1]):
+        if not is_row_by_row(view, children[0].variable, latent, profiles):
             return None
         layout = None if name == latent else profiles.layout(state, name)
         return None if name != latent and layout is None else cls(structure, name, *product, layout)

@@ -39,6 +39,8 @@ class LabelUpdate(Update):
         super().__init__(structure, name)
         self.field = structure.fields[name]
         self.n_labels, self.lattice = self.field.n_labels, self.field.lattice
+        if unknown := set(self.field.options.cut) - {child.name for child in self.children}:
+            raise ValueError(f"cut names {sorted(unknown)}, which do not depend on {name!r}.")
         self.children = [c for c in self.children if c.name not in self.field.options.cut]
         for child in self.children:
             if isinstance(child, GenericFactor):

@@ -7,6 +7,7 @@ import numpy as np
 from custom_steps.factors.base import Factor
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.probing import find_owners
+from custom_steps.graph.tables import acts_element_wise
 from custom_steps.graph.view import State
 from custom_steps.steps.update import Update
 
@@ -22,7 +23,7 @@ class SliceUpdate(Update):
     """Works on the unconstrained scale, with the pixels seen only through their sums.
 
     The variable is cut into blocks that are independent given the rest: its elements, or its
-    rows on a simplex. All blocks move at once, one coordinate at a time.
+    rows. All blocks move at once, one coordinate at a time.
     """
 
     method = "slice"
@@ -37,11 +38,13 @@ class SliceUpdate(Update):
             transform.log_jac_det(view.model.rvs_to_values[rv], *rv.owner.inputs)
         )
         state = view.generic_state(np.random.default_rng(0))
-        self.n_blocks = min(terms.size for terms in self._own_terms(state))
-        owners = [self._find_owners(child) for child in self.children]
-        if any(owner is None for owner in owners):
-            self.n_blocks, owners = 1, [None] * len(owners)
-        self.owners = owners
+        finest = min(terms.size for terms in self._own_terms(state))
+        rows = [self.shape[0]] if self.shape and finest % self.shape[0] == 0 else []
+        for n_blocks in dict.fromkeys([finest, *rows, 1]):
+            self.n_blocks = n_blocks
+            self.owners = [self._find_owners(child) for child in self.children]
+            if all(owners is not None for owners in self.owners):
+                break
         self.n_coordinates = int(np.prod(self.shape)) // self.n_blocks
         children = " and ".join(child.name for child in self.children)
         self.reason = f"not conjugate; its effect on {children} needs no pass over the pixels"
@@ -62,10 +65,12 @@ class SliceUpdate(Update):
         return [self.prior.log_terms(state), *([self.jacobian(state)] if self.jacobian else [])]
 
     def _find_owners(self, child: Factor) -> np.ndarray | None:
-        """The block that each of the child's terms depends on, or -1."""
-        if self.n_blocks == 1:
-            return None
+        """The block that each of the child's terms depends on. None unless that is certain."""
         view, rng = self.structure.view, np.random.default_rng(0)
+        is_potential = child.variable not in view.leaves
+        inputs = [child.variable] if is_potential else child.variable.owner.inputs
+        if self.n_blocks == 1 or not acts_element_wise(view, inputs, self.name):
+            return None
         state = view.generic_state(rng)
         settings = np.stack([view.generic_state(rng)[self.key] for _ in range(2)])
         settings = settings.reshape(2, self.n_blocks, -1)
@@ -81,7 +86,7 @@ class SliceUpdate(Update):
             return None
         found = found.reshape(n_arrays, -1)
         owners = found.max(0)
-        return owners if ((found == owners) | (found < 0)).all() else None
+        return owners if owners.min() >= 0 and ((found == owners) | (found < 0)).all() else None
 
     def reset(self) -> None:
         self.widths = np.ones((self.n_coordinates, self.n_blocks))
@@ -95,7 +100,7 @@ class SliceUpdate(Update):
             if owners is None:
                 total = total + terms.sum()
             else:
-                total = total + np.bincount(owners + 1, terms, self.n_blocks + 1)[1:]
+                total = total + np.bincount(owners, terms, self.n_blocks)
         return np.asarray(total)
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:

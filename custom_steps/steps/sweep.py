@@ -68,7 +68,7 @@ class GibbsSweep(BlockedStep):
         self._arrange()
         self.reported: list[str] = []
         """Fields whose conditional probabilities go with each draw's stats, for a callback."""
-        self.rng, self.threads, self.tune = get_random_generator(rng), threads, True
+        self.rng, self.threads = get_random_generator(rng), threads
         if departures := approximations(self.structure):
             message = f"The sampler is not exact: {'; '.join(departures)}."
             warnings.warn(message, ApproximationWarning, stacklevel=2)
@@ -88,7 +88,8 @@ class GibbsSweep(BlockedStep):
 
     def reset_tuning(self) -> None:
         self.structure.view.check_data_unchanged()
-        self._is_first, self._held = True, 0
+        # Beside other steps, PyMC would leave `tune` as the previous chain ended it.
+        self._is_first, self._held, self.tune = True, 0, True
         for update in self.updates.values():
             update.reset()
 

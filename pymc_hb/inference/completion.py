@@ -10,7 +10,7 @@ from pymc_hb.inference.starting import guess_clusters, share_clusters, trusted_l
 from pymc_hb.model.labels import TrainingLabels
 from pymc_hb.model.low_level import FeatureGuess
 from pymc_hb.model.presets import Problem
-from pymc_hb.model.settings import PAPER, UNLABELLED, Candidate
+from pymc_hb.model.settings import PAPER, PAPER_CONFIDENCE, UNLABELLED, Candidate
 from pymc_hb.spectra.features import Features, contrasts, typical_contrast
 
 
@@ -75,7 +75,7 @@ def complete(problem: Problem, candidate: Candidate | None = None) -> Problem:
     preset = PAPER if settings.preset == "paper" else UNLABELLED
     settings = settings.with_defaults(**(candidate.settings if candidate else preset))
     if settings.preset == "paper" and "confidence" not in (problem.priors or {}):
-        settings = settings.with_defaults(confidence=0.95)
+        settings = settings.with_defaults(confidence=PAPER_CONFIDENCE)
     problem = _with_features(replace(problem, settings=settings))
     if labels is None or problem.feature_rows is None:
         # The paper's synthetic scenes have up to 2.4 clusters a class.

@@ -4,8 +4,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from custom_steps.graph.tables import label_axes
+from custom_steps.graph.view import Overlay, State
 from custom_steps.kernels.labels import count_pairs
 from pymc_hb.inference.sampling import Chains
+from pymc_hb.inference.summaries import ChainSummary
 
 
 def most_voted(votes: np.ndarray) -> np.ndarray:
@@ -23,8 +25,35 @@ def matching_order(reference: np.ndarray, labels: np.ndarray, n_labels: int) -> 
     return linear_sum_assignment(overlap, maximize=True)[1]
 
 
+def _is_relabelling(chains: Chains, summary: ChainSummary, axes: dict, order: np.ndarray) -> bool:
+    """Whether renumbering by `axes` leaves the density and the other per-pixel variables alone.
+
+    It does not if the clusters' priors differ, or if a variable's cluster axis was not found.
+    """
+    structure, field = chains.structure, chains.roles.clusters
+    before, after = (State(structure.view, summary.last) for _ in range(2))
+    after.set_labels(field, np.argsort(order).astype(np.int32)[before.labels(field)])
+    for name in axes.keys() & structure.view.free.keys():
+        after.set(name, before[name].take(order, axes[name]))
+    same_maps = all(np.allclose(f(before), f(after)) for f in chains.roles.per_pixel.values())
+    densities = structure.log_density(before), structure.log_density(after)
+    return same_maps and bool(np.isclose(*densities, rtol=1e-9, atol=1e-6))
+
+
+def _renumber_draws(chains: Chains, summary: ChainSummary, axes: dict, order: np.ndarray) -> None:
+    view, draws = chains.structure.view, summary.draws
+    for name in axes.keys() & draws.keys():
+        draws[name] = list(np.take(draws[name], order, axes[name] + 1))
+    for name in chains.roles.small.keys() - view.free.keys():
+        parents, function = view.parents(view.model[name]), chains.roles.small[name]
+        if parents & axes.keys() and parents <= draws.keys():
+            state = chains.structure.initial_state()
+            values = ({p: draws[p][i] for p in parents} for i in range(summary.count))
+            draws[name] = [function(Overlay(state, value)) for value in values]
+
+
 def match_clusters(chains: Chains) -> None:
-    """Renumber the clusters of each chain after the first, in place."""
+    """Renumber the clusters of each chain after the first, in place, where the model allows it."""
     field, (first, *others) = chains.roles.clusters, chains.summaries
     if field == chains.roles.classes or not others:
         return
@@ -32,9 +61,10 @@ def match_clusters(chains: Chains) -> None:
     for summary in others:
         votes = summary.votes[field]
         order = matching_order(reference, most_voted(votes), len(votes))
+        if (np.diff(order) > 0).all() or not _is_relabelling(chains, summary, axes, order):
+            continue
         summary.votes[field] = votes[order]
-        for name in axes.keys() & summary.draws.keys():
-            summary.draws[name] = list(np.take(summary.draws[name], order, axes[name] + 1))
+        _renumber_draws(chains, summary, axes, order)
         if field in summary.pixel_draws:
             renumbered = np.argsort(order).astype(np.int32)[summary.pixel_draws[field]]
             summary.pixel_draws[field] = list(renumbered * chains.roles.lattice.active)

@@ -15,7 +15,7 @@ from pymc_hb.model.labels import TrainingLabels, as_grid, checked_confidence
 from pymc_hb.model.presets import Problem, check_priors
 from pymc_hb.model.priors import Priors
 from pymc_hb.model.settings import Settings
-from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.cube import Cube, as_image
 from pymc_hb.spectra.endmembers import choose_endmembers
 from pymc_hb.spectra.features import component_axes
 from pymc_hb.spectra.projection import Axes, preview_axes, project
@@ -32,6 +32,15 @@ class Request(NamedTuple):
     endmembers: Any
     settings: Settings
     priors: Priors
+
+    @classmethod
+    def of(
+        cls, image: Any, labels: Any, endmembers: Any, priors: Priors, **settings: Any
+    ) -> "Request":
+        checked = Settings.checked(**settings)
+        check_conflicts(checked, priors)
+        swapped = {name: prior for name, prior in (priors or {}).items() if prior is not None}
+        return cls(as_image(image), labels, endmembers, checked, swapped)
 
 
 def check_conflicts(settings: Settings, priors: Priors) -> None:
@@ -90,7 +99,6 @@ def settle(problem: Problem, threads: int) -> Problem:
 
 
 def read_scene(request: Request) -> tuple[Cube, Survey, TrainingLabels | None, Settings]:
-    check_conflicts(request.settings, request.priors)
     cube = Cube(request.image)
     if request.labels is not None:
         as_grid(request.labels, cube.shape, "labels")

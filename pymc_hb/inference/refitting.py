@@ -15,7 +15,7 @@ from pymc_hb.model.fields import checked_proportions
 from pymc_hb.model.labels import checked_confidence
 from pymc_hb.model.presets import Problem, check_priors, declare_model
 from pymc_hb.model.priors import Priors
-from pymc_hb.model.settings import PAPER, Settings
+from pymc_hb.model.settings import PAPER, PAPER_CONFIDENCE, Settings
 
 _RESHAPING = {"n_clusters", "n_features", "whiten", "smoothing", "covariance", "clean_start"}
 """Settings that change the clusters or their features, so that the chains must start again."""
@@ -31,8 +31,13 @@ def _changed(problem: Problem, priors: Priors, changes: Mapping[str, Any]) -> Pr
         priors or {}
     )
     for name in merged.keys() & {"confidence", "beta_classes", "beta_clusters"}:
-        # A prior that is taken away leaves the learnt confidence, or the paper's granularity.
-        given[name] = PAPER.get(name) if merged[name] is None else None
+        if merged[name] is not None:
+            given[name] = None
+        elif name not in given and (problem.priors or {}).get(name) is not None:
+            is_learnt = name == "confidence" and problem.settings.preset == "auto"
+            given[name] = None if is_learnt else (PAPER | {"confidence": PAPER_CONFIDENCE})[name]
+    if given.get("n_features") == 0:
+        given.setdefault("abundance_evidence", True)
     if problem.labels is not None:
         checked_proportions(given.get("class_proportions"), problem.labels)
         if given.get("confidence") is not None:

@@ -48,5 +48,6 @@ def find_roles(structure: Structure, has_labels: bool) -> Roles:
         elif variable.name not in fields:
             per_pixel[variable.name] = function
     mixing = next((f for f in structure.factors.values() if isinstance(f, LinearMixing)), None)
-    abundances = "abundances" if "abundances" in per_pixel else getattr(mixing, "latent", None)
+    named = view.model.name_for("abundances")
+    abundances = named if named in per_pixel else getattr(mixing, "latent", None)
     return Roles(lattice, lowest.name, classes, mixing, abundances, small, per_pixel)

@@ -9,9 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.transforms import LogOddsTransform, LogTransform, SimplexTransform
 from pytensor.tensor import TensorVariable
 
-from custom_steps.graph.numpy_function import NumpyFunction
 from pymc_hb.errors import InputError
 
 Priors = Mapping[str, Any] | None
@@ -24,6 +24,12 @@ _NEEDS = {
     "simplex": "positive vectors that sum to one, as a Dirichlet's do",
     "covariance": "covariance matrices, as custom_steps.InverseWishart's are",
 }
+_TRANSFORMS = {
+    "positive": LogTransform,
+    "probability": LogOddsTransform,
+    "simplex": SimplexTransform,
+}
+"""A prior that PyMC transforms in one of these ways has that support."""
 
 
 def check_names(priors: Priors, valid: Collection[str]) -> None:
@@ -105,27 +111,18 @@ def _has_support(
 ) -> bool:
     if not variable.dtype.startswith("float") or support == "real":
         return variable.dtype.startswith("float")
-    values = _far_values(model, variable, shape)
+    if type(model.rvs_to_transforms.get(variable)) is _TRANSFORMS.get(support):
+        return True
+    is_scalar = variable in model.free_RVs and variable.owner.op.ndim_supp == 0
+    if is_scalar and support in ("positive", "probability"):
+        # Draws alone would miss a thin tail beyond the bound.
+        for outside in [-1e-9, 1 + 1e-9][: 1 + (support == "probability")]:
+            logp = pm.logp(variable, pt.full(shape, np.float64(outside)), warn_rvs=False)
+            if np.isfinite(pm.draw(logp, mode="FAST_COMPILE", random_seed=0)).any():
+                return False
+    values = pm.draw(variable, 50, mode="FAST_COMPILE", random_seed=0)
     if support == "covariance":
         return bool(np.allclose(values, values.mT) and (np.linalg.eigvalsh(values) > 0).all())
     if support == "simplex":
         return bool((values >= 0).all() and np.allclose(values.sum(-1), 1))
     return bool((values >= 0).all() and (support == "positive" or (values <= 1).all()))
-
-
-def _far_values(model: pm.Model, variable: TensorVariable, shape: tuple[int, ...]) -> np.ndarray:
-    """Values at the edges of the support, or prior draws where the edges cannot be read."""
-    if variable in model.free_RVs and variable.owner.op.ndim_supp == 0:
-        transform = model.rvs_to_transforms[variable]
-        if transform is None:
-            outside = pm.logp(variable, pt.full(shape, -1e-3), warn_rvs=False)
-            if np.isfinite(pm.draw(outside, mode="FAST_COMPILE", random_seed=0)).any():
-                return np.full((1, *shape), -1.0)
-        else:
-            ends = [pt.full(shape, end) for end in (-50.0, 50.0)]
-            values = pt.stack([transform.backward(end, *variable.owner.inputs) for end in ends])
-            try:
-                return NumpyFunction(values)()
-            except ValueError:
-                return pm.draw(values, mode="FAST_COMPILE", random_seed=0)
-    return pm.draw(variable, 50, mode="FAST_COMPILE", random_seed=0)

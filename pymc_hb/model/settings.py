@@ -122,7 +122,9 @@ PAPER: dict[str, Any] = EXACT | {
     "sum_out": False,
     "clean_start": False,
 }
-"""The paper's synthetic experiments. Their confidence is 0.95, unless it is given a prior."""
+"""The paper's synthetic experiments."""
+
+PAPER_CONFIDENCE = 0.95
 
 UNLABELLED: dict[str, Any] = PAPER | {
     "brightness": True,

@@ -110,6 +110,12 @@ def test_every_continuous_variable_of_auto_takes_a_prior():
     assert np.mean(result.predict(scene().image, progress=False).classes == scene().classes) > 0.9
 
 
+def test_a_prior_on_many_feature_means_needs_no_nuts():
+    settings = {"preset": "auto", "n_clusters": 20, "n_features": 8, "covariance": "full"}
+    model = build({"feature_means": pm.Laplace.dist(0, 1)}, **settings)
+    assert hb.explain_steps(model).loc["feature_means", "step"] == "slice"
+
+
 def test_one_distribution_serves_many_models():
     prior = pm.LogNormal.dist(-5, 1)
     first, second = (build({"cluster_variances": prior}, n_clusters=k) for k in (2, 5))
