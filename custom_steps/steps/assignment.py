@@ -20,7 +20,7 @@ from custom_steps.steps.means import NormalMeansUpdate, SimplexMeansUpdate
 from custom_steps.steps.proportions import ProportionsUpdate
 from custom_steps.steps.slice import SliceUpdate
 from custom_steps.steps.update import Update
-from custom_steps.steps.variances import CovarianceUpdate, VarianceUpdate
+from custom_steps.steps.variances import CovarianceUpdate, DiagonalCovarianceUpdate, VarianceUpdate
 
 UPDATES: tuple[type[Update], ...] = (
     LabelUpdate,
@@ -31,6 +31,7 @@ UPDATES: tuple[type[Update], ...] = (
     NormalMeansUpdate,
     VarianceUpdate,
     CovarianceUpdate,
+    DiagonalCovarianceUpdate,
     ProportionsUpdate,
     ConfidenceUpdate,
     SliceUpdate,

@@ -126,3 +126,38 @@ class CovarianceUpdate(Update):
             counts, scatter = counts.sum(), scatter.sum(0).reshape(shape)
         nu, scale = self.prior(state)
         state.set(self.name, draw_inverse_wishart(rng, nu + counts, scale + scatter))
+
+
+class DiagonalCovarianceUpdate(Update):
+    """The inverse-gamma update of variances (K, D) that make up diagonal covariance matrices."""
+
+    method = "inverse-gamma Gibbs"
+
+    def __init__(self, structure: Structure, name: str, clusters: FullClusters) -> None:
+        super().__init__(structure, name)
+        self.clusters, self.prior = clusters, PriorParameters(structure, name)
+        self.reason = f"its prior is conjugate for the diagonal covariance of {clusters.name}"
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        match prior_family(structure, name), structure.children(name):
+            case "invgamma", [FullClusters() as clusters] if _only_in_spread(clusters, name):
+                shape = (clusters.n_labels, clusters.size)
+                layout = clusters.spread.layout(structure.initial_state(), name, _diagonal_or_nan)
+                in_order = np.arange(np.prod(shape)).reshape(shape)
+                fits = layout is not None and structure.view.shape(name) == shape
+                if fits and np.array_equal(np.asarray(layout), in_order):
+                    return cls(structure, name, clusters)
+        return None
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        squares = np.diagonal(self.clusters.scatter(state), axis1=1, axis2=2)
+        (shape, scale), counts = self.prior(state), self.clusters.counts(state)[:, None]
+        precision = rng.gamma(shape + counts / 2, 1 / (scale + squares / 2))
+        state.set(self.name, 1 / np.maximum(precision, SMALLEST))
+
+
+def _diagonal_or_nan(matrices: np.ndarray) -> np.ndarray:
+    diagonal = np.diagonal(matrices, axis1=1, axis2=2)
+    is_diagonal = np.count_nonzero(matrices) == np.count_nonzero(diagonal)
+    return diagonal if is_diagonal else np.full(diagonal.shape, np.nan)

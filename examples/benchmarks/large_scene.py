@@ -54,7 +54,14 @@ def workers() -> None:
     with tempfile.TemporaryDirectory() as folder:
         header, _, labels = write_scene(Path(folder), 700)
         image = hb.open_image(header)
-        result = hb.fit(image[:200, :200], np.load(labels)[:200, :200], seed=0, progress=False)
+        result = hb.fit(
+            image[:200, :200],
+            np.load(labels)[:200, :200],
+            draws=30,
+            tune=10,
+            seed=0,
+            progress=False,
+        )
         # This limit cuts the image into 16 tiles.
         predict = partial(result.predict, progress=False, memory_limit="1GB")
         predict(image[:50, :50])
@@ -72,19 +79,21 @@ def workers() -> None:
 
 
 def seams() -> None:
+    """Indian Pines, whose mosaic is the whole scene; then mirrored out, so that it is not."""
     image, truth = indian_pines()
-    fit = partial(hb.fit, image, split_labels(truth, 0.1, 0)[0], progress=False)
-    near = np.zeros(truth.shape, bool)
-    for cut in cuts_of(len(near), MemoryPlan.of("1MB", "auto").tile_side)[1:]:
-        near[cut.start - 2 : cut.start + 2] = near[:, cut.start - 2 : cut.start + 2] = True
-    whole = [fit(seed=seed).classes.values for seed in range(3)]
-    tiled = [fit(seed=seed, memory_limit="1MB").classes.values for seed in range(3, 6)]
-    pairs = {
-        "two untiled": [whole[i] == whole[i - 1] for i in range(3)],
-        "tiled and untiled": [first == second for first in whole for second in tiled],
-    }
-    for name, same in pairs.items():
-        print(f"{name}: {np.mean(same):.1%} agree, {np.mean(same, 0)[near].mean():.1%} at seams")
+    labels = np.nan_to_num(split_labels(truth, 0.1, 0)[0].values)
+    for side in (145, 230):
+        pad = (0, side - 145)
+        scene = np.pad(image.values, (pad, pad, (0, 0)), "symmetric"), np.pad(labels, pad)
+        fit, near = partial(hb.fit, *scene, progress=False), np.zeros((side, side), bool)
+        for cut in cuts_of(side, MemoryPlan.of("1MB", "auto").tile_side)[1:]:
+            near[cut.start - 2 : cut.start + 2] = near[:, cut.start - 2 : cut.start + 2] = True
+        whole = np.array([fit(seed=seed).classes.values for seed in range(3)])
+        tiled = fit(seed=3, memory_limit="1MB").classes.values
+        for name, other in {"untiled": np.roll(whole, 1, 0), "tiled": tiled}.items():
+            same = (whole == other).mean(0)
+            agreement = f"{same.mean():.1%}, {same[near].mean():.1%} at seams"
+            print(f"{side} x {side}, untiled against {name}: {agreement}", flush=True)
 
 
 if __name__ == "__main__":

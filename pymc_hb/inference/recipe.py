@@ -78,6 +78,10 @@ class Recipe:
     def n_chains(self) -> int:
         return len(self.draws["noise_variance"])
 
+    @property
+    def n_draws(self) -> int:
+        return self.draws["noise_variance"].shape[1]
+
     def cube(self, image: Any) -> Cube:
         """Another image on the run's bands: the same ones, or resampled by wavelength."""
         cube = self._on_bands(Cube(image))

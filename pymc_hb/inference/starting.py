@@ -54,12 +54,15 @@ def trusted_labels(
     rows: np.ndarray, valid: np.ndarray, labels: TrainingLabels, vote: bool, certain: np.ndarray
 ) -> np.ndarray:
     """The sites whose labels the start relies on. `certain` (H, W) marks those beyond the vote."""
+    places = np.argwhere(valid) if labels.places is None else labels.places[valid]
     sites = np.flatnonzero(labels.labelled[valid])
+    # In the scene's own order, so that a mosaic of it gets the same start.
+    sites = sites[np.lexsort(places[sites].T[::-1])]
     sites = sites[choose_voters(labels.index[valid][sites], np.random.default_rng(0))]
     if not vote:
         return sites
-    given, places = labels.index[valid][sites].astype(int), np.argwhere(valid)[sites]
-    survives = surviving_labels(rows[sites], places, given, labels.patches[valid][sites])
+    given = labels.index[valid][sites].astype(int)
+    survives = surviving_labels(rows[sites], places[sites], given, labels.patches[valid][sites])
     survives |= certain[valid][sites]
     return sites[survives | (np.bincount(given, survives)[given] == 0)]
 

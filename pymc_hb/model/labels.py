@@ -40,6 +40,8 @@ class TrainingLabels:
     confidence: np.ndarray | None = None
     doubted: np.ndarray | None = None
     """(H, W): the labels that the model is not shown, though it still judges them."""
+    places: np.ndarray | None = None
+    """(H, W, 2): for a mosaic, each pixel's row and column in the whole scene."""
 
     @classmethod
     def read(cls, labels: Any, valid: np.ndarray) -> "TrainingLabels":

@@ -40,6 +40,7 @@ METHODS = {
     "shared_covariance": {"latent": GAUSSIAN, "mean": "slice", "covariance": WISHART},
     "noisy_labels": {"confidence": "beta Gibbs", "mean": GAUSSIAN, "covariance": WISHART},
     "shared_heavy_tails": {"mean": "slice", "covariance": WISHART},
+    "diagonal_heavy_tails": {"variance": VARIANCE},
     "hierarchical": {"mean": SIMPLEX, "variance": "slice", "level": "slice"},
     "counts": {"latent": "gamma-Poisson Gibbs", "profiles": "gamma-Poisson Gibbs"},
 }

@@ -62,7 +62,8 @@ def test_other_wavelengths_are_resampled_or_refused():
         result.predict(scene().image)
 
 
-def test_a_tiled_fit_agrees_with_a_whole_one(tmp_path):
+def test_a_tiled_fit_agrees_with_a_whole_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("pymc_hb.inference.tiles.memory.MIN_MOSAIC_PIXELS", 15_000)
     lazy = xr.DataArray(da.from_array(IMAGE, (17, -1, -1)), dims=("y", "x", "band"))
     with pytest.warns(hb.InputWarning, match="in tiles"):
         tiled = quick_fit(lazy, LABELS, **SMALL)

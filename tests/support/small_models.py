@@ -88,6 +88,12 @@ def shared_heavy_tails():
     pm.MvStudentT("features", nu=3, mu=mean[z], scale=covariance, observed=_data(P, R))
 
 
+def diagonal_heavy_tails():
+    z = _fields()
+    scale = pm.InverseGamma("variance", 3, 0.2, shape=(K, R))[:, :, None] * np.eye(R)
+    pm.MvStudentT("features", nu=3, mu=_data(R), scale=scale[z], observed=_data(P, R))
+
+
 def hierarchical():
     z = _fields()
     mean = pm.Dirichlet("mean", np.array([0.7, 2, 3]), shape=(K, R))
@@ -121,6 +127,7 @@ BUILDERS = {
         shared_covariance,
         noisy_labels,
         shared_heavy_tails,
+        diagonal_heavy_tails,
         hierarchical,
         counts,
         heavy_tails,

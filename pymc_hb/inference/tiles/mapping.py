@@ -17,7 +17,6 @@ from pymc_hb.inference.pooling import GRID, label_maps
 from pymc_hb.inference.recipe import Recipe
 from pymc_hb.inference.sampling import single_threaded_blas
 from pymc_hb.inference.tiles.memory import HALO, MemoryPlan
-from pymc_hb.inference.tiles.replay import replayed_draws
 from pymc_hb.inference.tiles.tile import Tile
 from pymc_hb.model.labels import TrainingLabels
 from pymc_hb.spectra.cube import Cube
@@ -173,7 +172,7 @@ def map_scene(
             {"confidence": (GRID, confidence)} if np.ndim(confidence) else {}
         )
     if recipe.class_ids is not None:
-        n_draws = recipe.n_chains * len(replayed_draws(recipe)[1])
+        n_draws = recipe.n_chains * recipe.n_draws
         shape, zero = (n_draws, len(recipe.class_ids)), np.array(0)
         areas = sum(files.read(path, "areas", shape, zero) for path in paths)
         variables["class_areas"] = ("area_draw", "class_id"), areas

@@ -11,7 +11,7 @@ from pymc_hb.spectra.cube import Cube
 
 SIDES = (32, 8, 1)
 """Windows suit labelled areas, polygons or scattered points."""
-MARGIN = 3
+MARGIN = 4
 """Unlabelled context around each window, so that smoothing sees what it will see in a tile."""
 
 
@@ -22,7 +22,7 @@ def _labelled_windows(labels: TrainingLabels, budget: float) -> tuple[np.ndarray
         most = max(int(budget / (side + 2 * MARGIN) ** 2), labels.n_classes)
         corners = labelled_blocks(labels, side, most)
         held = sum(labels.labelled[y : y + side, x : x + side].sum() for y, x in corners)
-        if held > 1.5 * best[0]:
+        if held > 1.1 * best[0]:
             best = (held, corners, side)
         if held == labels.labelled.sum() or held > budget / 8:
             break
@@ -44,17 +44,24 @@ class Mosaic:
     """`source` (h, w) holds the flat index in the scene of each pixel, -1 between windows."""
 
     def __init__(self, valid: np.ndarray, labels: TrainingLabels | None, budget: int) -> None:
+        self.shape = valid.shape
+        if valid.size <= budget:
+            self.source, self.is_core = np.arange(valid.size).reshape(valid.shape), valid
+        else:
+            self.source, self.is_core = self._windows(valid, labels, budget)
+        self.source[~valid.ravel()[self.source]] = -1
+
+    def _windows(self, valid: np.ndarray, labels: TrainingLabels | None, budget: int) -> tuple:
         corners, side = np.empty((0, 2), int), SIDES[0]
         if labels is not None:
             corners, side = _labelled_windows(labels, 0.8 * budget)
         others = _random_windows(valid, 0.2 * budget if labels else budget, corners)
-        self.shape, width = valid.shape, int(np.sqrt(budget))
+        width = int(np.sqrt(budget))
         strips = [self._strip(others, SIDES[0], width)]
         strips[0][1][:] = False
         if len(corners):
             strips.insert(0, self._strip(corners, side, width))
-        self.source, self.is_core = (np.concatenate(parts) for parts in zip(*strips, strict=True))
-        self.source[~valid.ravel()[self.source]] = -1
+        return tuple(np.concatenate(parts) for parts in zip(*strips, strict=True))
 
     def _strip(self, corners: np.ndarray, side: int, width: int) -> tuple[np.ndarray, np.ndarray]:
         """Windows side by side in rows, a pixel apart; and where their labels count."""
@@ -77,7 +84,8 @@ class Mosaic:
 
     def labels(self, labels: TrainingLabels) -> TrainingLabels:
         index, polygons = self.take(labels.index, -1), self.take(labels.patches, -1)
-        return replace(labels, index=index, polygons=polygons, confidence=None)
+        places = np.stack(np.divmod(self.source, self.shape[1]), -1)
+        return replace(labels, index=index, polygons=polygons, confidence=None, places=places)
 
     def cube(self, cube: Cube) -> Cube:
         """The windows' spectra, from one pass over the scene."""

@@ -14,17 +14,6 @@ from pymc_hb.inference.roles import find_roles
 from pymc_hb.model.context import context_of
 from pymc_hb.model.presets import Problem, declare_model
 
-AUTO_TUNE, AUTO_DRAWS = 20, 40
-"""Enough for auto, which averages probabilities. The paper's preset counts labels: it needs all."""
-
-
-def replayed_draws(recipe: Recipe) -> tuple[int, np.ndarray]:
-    """The tuning sweeps of a tile's chain, and which of the run's draws it then goes through."""
-    count = next(iter(recipe.draws.values())).shape[1]
-    if recipe.settings.preset == "paper":
-        return max(recipe.tune, 1), np.arange(count)
-    return AUTO_TUNE, np.linspace(0, count - 1, min(count, AUTO_DRAWS)).astype(int)
-
 
 class Replay:
     def __init__(self, problem: Problem, recipe: Recipe) -> None:
@@ -36,7 +25,8 @@ class Replay:
         )
         self.updates = assign_updates(self.structure, self.structure.per_pixel)
         self.roles = find_roles(self.structure, has_labels=False)
-        self.tune, self.kept = replayed_draws(recipe)
+        # Smooth fields settle slowly: with fewer sweeps than the run's, the maps would differ.
+        self.tune, self.n_draws = recipe.tune, recipe.n_draws
         is_averaged = self.roles.classes and recipe.settings.preset == "auto"
         self.reported = [str(self.roles.classes)] if is_averaged else []
 
@@ -44,7 +34,7 @@ class Replay:
         """The state after each kept sweep."""
         view, order = self.structure.view, sweep_order(self.structure, self.updates)
         point = view.point
-        for sweep, draw in enumerate([self.kept[0]] * self.tune + list(self.kept)):
+        for sweep, draw in enumerate([0] * self.tune + list(range(self.n_draws))):
             state = State(view, point, tuning=sweep < self.tune)
             for name in view.free.keys() - self.updates.keys():
                 state.set(name, np.asarray(self.draws[name][chain, draw]))

@@ -89,7 +89,7 @@ class Tile:
         in_core[self.core] = True
         in_core, summaries, areas = roles.lattice.to_sites(in_core), [], []
         for chain in range(self.recipe.n_chains):
-            summary = ChainSummary(replay.structure, roles, len(replay.kept), None, threads=1)
+            summary = ChainSummary(replay.structure, roles, replay.n_draws, None, threads=1)
             for state in replay.states(chain, np.random.default_rng([*self.seed, chain])):
                 summary.add(state.point, [{"conditionals": state.conditionals}])
                 if roles.classes and problem.labels:
