@@ -21,7 +21,7 @@ class PixelTable:
             raise InputError(f"Expected an image (rows, columns, bands), got {cube.shape}.")
         finite = np.isfinite(cube)
         bands = finite.any((0, 1))
-        self.valid = (finite | ~bands).all(-1) & bands.any()
+        self.valid = np.asarray((finite | ~bands).all(-1) & bands.any())
         labels = TrainingLabels.read(labels, self.valid)
         self.rows = cube[self.valid] if bands.all() else cube[self.valid][:, bands]
         """(P, d)."""

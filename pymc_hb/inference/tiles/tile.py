@@ -79,7 +79,7 @@ class Tile:
             *([self.labels.undoubted().index] if self.labels else []),
         ]
         for array in arrays:
-            digest.update(np.ascontiguousarray(array))
+            digest.update(array.tobytes())
         return digest.hexdigest()[:16]
 
     def _sample(self, problem: Problem) -> dict[str, np.ndarray]:
