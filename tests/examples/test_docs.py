@@ -65,9 +65,10 @@ assert first.compare(results[-1]).changed.sum() > 100
 
 def test_the_notebooks_controls_redraw_the_maps():
     notebook = nbformat.read(ROOT / "examples/swap_priors.ipynb", as_version=4)
-    notebook.cells.append(nbformat.v4.new_code_cell(DRIVE))
-    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": str(ROOT)}}).execute()
-    shown = [output.get("data", {}) for output in notebook.cells[-2].outputs]
+    # In the same cell: the kernel can lose a request that follows the widgets' own messages.
+    notebook.cells[-1].source += f"\ndisplay(panel){DRIVE}"
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(ROOT)}}).execute()
+    shown = [output.get("data", {}) for output in notebook.cells[-1].outputs]
     assert any("application/vnd.jupyter.widget-view+json" in data for data in shown)
 
 

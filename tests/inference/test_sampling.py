@@ -11,21 +11,21 @@ import xarray as xr
 import pymc_hb as hb
 from pymc_hb.evaluation import synthetic_scene
 from pymc_hb.inference.summaries import ChainSummary
-from tests.support.scenes import QUICK, accuracy, fitted, quick_fit, scattered_labels, scene
+from tests.support.scenes import QUICK, accuracy, quick_fit, scattered_labels, scene
 
 matplotlib.use("Agg")
 LABELS = scattered_labels(scene().classes)
 
 
 def test_it_recovers_the_scene_and_arviz_reads_the_trace():
-    result = fitted("paper")
+    result = quick_fit(preset="paper", endmembers=scene().endmembers, n_clusters=4, draws=400)
     assert accuracy(result, scene().classes) > 0.97
     errors = (result.abundances - scene().abundances) / result.abundance_sd
     assert 0.8 < errors.std() < 1.25
     assert {"cluster_means", "interaction", "noise_variance"} <= set(result.idata.posterior)
     assert "abundances" not in result.idata.posterior
     # Without matching, the two chains' clusters would give an R-hat near 2.
-    assert az.summary(result.idata, var_names=["cluster_means"])["r_hat"].astype(float).max() < 1.3
+    assert az.summary(result.idata, var_names=["cluster_means"])["r_hat"].astype(float).max() < 1.1
     assert az.plot_trace(result.idata, var_names=["noise_variance"]) is not None
 
 
