@@ -65,10 +65,12 @@ assert first.compare(results[-1]).changed.sum() > 100
 
 def test_the_notebooks_controls_redraw_the_maps():
     notebook = nbformat.read(ROOT / "examples/swap_priors.ipynb", as_version=4)
-    # In the same cell: the kernel can lose a request that follows the widgets' own messages.
-    notebook.cells[-1].source += f"\ndisplay(panel){DRIVE}"
-    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(ROOT)}}).execute()
-    shown = [output.get("data", {}) for output in notebook.cells[-1].outputs]
+    notebook.cells.append(nbformat.v4.new_code_cell(DRIVE))
+    client = NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(ROOT)}})
+    # Imitating an Output widget makes nbclient send while it waits, and it can miss the reply.
+    client.widget_registry = {}
+    client.execute()
+    shown = [output.get("data", {}) for output in notebook.cells[-2].outputs]
     assert any("application/vnd.jupyter.widget-view+json" in data for data in shown)
 
 
