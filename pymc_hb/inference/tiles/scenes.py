@@ -1,5 +1,6 @@
 """Fit a large scene, or apply a finished run to another."""
 
+import gc
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -57,6 +58,7 @@ def fit_in_tiles(request: Request, schedule: Schedule, tiling: Tiling) -> Run:
     model = declare_model(problem)
     groups, record = run_model(model, replace(schedule, keep_every=None))[:2]
     del model, problem
+    gc.collect()
     if record["partial"]:
         raise KeyboardInterrupt
     recipe = Recipe.of(groups, record)

@@ -1,5 +1,6 @@
 """Map one tile: its label fields are sampled anew, under a run's draws of the shared parameters."""
 
+import gc
 import hashlib
 import threading
 from dataclasses import dataclass, replace
@@ -43,6 +44,9 @@ class Tile:
             maps = self._sample(problem) if problem.projected.valid[self.core].any() else {}
             with whole_file(path) as scratch:
                 np.savez(scratch, allow_pickle=False, **maps)
+        # A model's graph is full of cycles, which would hold its arrays through many more tiles.
+        del problem
+        gc.collect()
         return path
 
     def _problem(self) -> Problem:
