@@ -43,9 +43,22 @@ class Lattice:
             raise ValueError(f"mask must have the shape {self.shape}, got {self.active.shape}.")
         if not self.active.any():
             raise ValueError("mask is true everywhere, which leaves no pixel in the field.")
-        self.pixels = np.flatnonzero(self.active)
-        self.size = len(self.pixels)
-        self.edge_weights = self._usable_weights(edge_weights)
+        self.size = int(np.count_nonzero(self.active))
+        self._given_weights = None if edge_weights is None else self._usable_weights(edge_weights)
+
+    def release(self) -> None:
+        """Drop the arrays that can be computed again."""
+        for name in ("pixels", "sites", "edge_weights", "edges", "colours"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def pixels(self) -> np.ndarray:
+        """(P,): each site's position in the flattened grid."""
+        return np.flatnonzero(self.active)
+
+    @cached_property
+    def edge_weights(self) -> np.ndarray:
+        return self._usable_weights(None) if self._given_weights is None else self._given_weights
 
     def _usable_weights(self, given: ArrayLike | None) -> np.ndarray:
         """Weights (directions, H, W), zero for edges that leave the grid or touch the mask."""

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakSet, finalize
 
 import numpy as np
 import pymc as pm
@@ -128,7 +128,9 @@ class Potts(Discrete):
 
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
         field = super().__new__(cls, name, *args, **kwargs)
-        MODELS_WITH_FIELDS.add(pm.modelcontext(None).root)
+        MODELS_WITH_FIELDS.add(model := pm.modelcontext(None).root)
+        # PyTensor's rewriters remember each op for good, and with it the lattice's large arrays.
+        finalize(model, field.owner.op.lattice.release)
         return field
 
     @classmethod

@@ -1,6 +1,6 @@
 """Which update each variable gets, and why."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ from pymc.distributions.transforms import _default_transform
 from custom_steps.factors.base import GenericFactor
 from custom_steps.factors.noisy_labels import NoisyLabelsFactor
 from custom_steps.factors.structure import Structure
-from custom_steps.steps.auxiliary import auxiliary_updates
 from custom_steps.steps.confidence import ConfidenceUpdate
 from custom_steps.steps.counts import PoissonFactorUpdate
 from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
@@ -89,14 +88,6 @@ def assign_updates(structure: Structure, names: Collection[str] | None = None) -
             if isinstance(child, LabelUpdate) and not shared:
                 updates[name] = updates[parent.name] = JointLabelUpdate(parent, child)
     return updates
-
-
-def sweep_order(structure: Structure, updates: Mapping[str, Update]) -> list[Update]:
-    """Each update once: the pixels, the auxiliary draws that parameters need, the parameters."""
-    distinct = dict.fromkeys(updates.values())
-    pixels = [update for update in distinct if update.name in structure.per_pixel]
-    parameters = [update for update in distinct if update not in pixels]
-    return pixels + (auxiliary_updates(structure) if parameters else []) + parameters
 
 
 def approximations(structure: Structure) -> list[str]:

@@ -1,40 +1,20 @@
-"""Starting values for chains that were given none: clusters from the data, then classes."""
+"""Starting values for chains that were given none: the clusters first, then the classes."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import softmax
 
+from custom_steps.factors.base import Factor
 from custom_steps.factors.potts import PottsFactor
 from custom_steps.graph.view import State
-from custom_steps.simulation import total_logits
+from custom_steps.kernels.chunks import map_chunks
+from custom_steps.partition import SAMPLE_SIZE, partition
+from custom_steps.simulation import Term, total_logits
 from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
 from custom_steps.steps.latent import LatentUpdate
 from custom_steps.steps.loadings import LoadingsUpdate
 from custom_steps.steps.update import Update
-
-SAMPLE_SIZE = 2000
-
-
-def partition(rows: np.ndarray, n_groups: int, rng: np.random.Generator) -> np.ndarray:
-    """Labels (P,) for `rows` (P, D): Ward's tree on a sample, polished by k-means.
-
-    Ward's tree rarely leaves two well-separated groups merged, which a Gibbs chain cannot undo.
-    scikit-learn's k-means is avoided because its OpenMP threads can hang a forked chain.
-    """
-    from scipy.cluster import hierarchy, vq
-
-    if len(rows) <= n_groups:
-        return np.arange(len(rows), dtype=np.int32)
-    sample = rows[rng.choice(len(rows), min(len(rows), SAMPLE_SIZE), replace=False)]
-    groups = hierarchy.fcluster(hierarchy.ward(sample), n_groups, "maxclust")
-    centres = np.array([sample[groups == group].mean(0) for group in np.unique(groups)])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")
-        centres, _ = vq.kmeans2(sample, centres, iter=10, minit="matrix")
-    nearest = [vq.vq(rows[at : at + 65536], centres)[0] for at in range(0, len(rows), 65536)]
-    return np.concatenate(nearest).astype(np.int32)
 
 
 def _start_loadings(state: State, update: LoadingsUpdate) -> None:
@@ -49,13 +29,23 @@ def _start_loadings(state: State, update: LoadingsUpdate) -> None:
             update.set_by_band(state, abs(by_band) + 1e-12 if update.is_positive else by_band)
 
 
+def _start_latents(state: State, factors: Sequence[Factor], updates: Mapping[str, Update]) -> dict:
+    """Set the latent variables among `factors` by least squares. Returns their rows (P, R)."""
+    rows = {}
+    for name in (factor.name for factor in factors):
+        if isinstance(latent := updates.get(name), LatentUpdate):
+            rows[name] = latent.least_squares(state)
+            state.set(name, rows[name].reshape(state[name].shape))
+    return rows
+
+
 def _pixel_rows(state: State, field: LabelUpdate, updates: Mapping[str, Update]) -> list:
     """Whatever data there is with one row for each of the field's sites."""
     structure, size, found = field.structure, field.lattice.size, []
+    latents = _start_latents(state, field.children, updates)
     for child in field.children:
-        if isinstance(latent := updates.get(child.name), LatentUpdate):
-            found.append(latent.least_squares(state))
-            state.set(child.name, found[-1].reshape(state[child.name].shape))
+        if child.name in latents:
+            found.append(latents[child.name])
         elif not isinstance(child, PottsFactor):
             for name in [child.name, *(below.name for below in structure.children(child.name))]:
                 data = structure.view.observed.get(name, np.empty(0))
@@ -80,21 +70,61 @@ def _start_parent(state: State, parent: LabelUpdate, child: LabelUpdate) -> None
     state.set_labels(parent.name, (votes + 1e-3 * usual).argmax(1)[clusters].astype(np.int32))
 
 
+def _start_from_data(
+    state: State,
+    field: LabelUpdate,
+    parent: LabelUpdate | None,
+    rows: list,
+    rng: np.random.Generator,
+) -> None:
+    scaled = [x / (np.sqrt(x.var(0).sum()) or 1) for x in rows]
+    state.set_labels(field.name, partition(np.hstack(scaled), field.n_labels, rng))
+    if parent:
+        _start_parent(state, parent, field)
+
+
+def _parameters_tell_labels_apart(state: State, field: LabelUpdate) -> bool:
+    logits = total_logits(field.evidence(state), field.lattice.sites[:256], field.n_labels)
+    return bool(np.ptp(logits, axis=0).any())
+
+
+def _set_best_labels(state: State, field: LabelUpdate, terms: list[Term]) -> None:
+    sites = field.lattice.sites
+    best = map_chunks(lambda c: total_logits(terms, sites[c], field.n_labels).argmax(0), len(sites))
+    state.set_labels(field.name, np.concatenate(best).astype(np.int32))
+
+
+def _start_from_parameters(state: State, field: LabelUpdate, parent: LabelUpdate | None) -> None:
+    _set_best_labels(state, field, field.evidence(state))
+    if parent:
+        _set_best_labels(state, parent, [parent.field.unary(state), *parent.evidence(state)])
+
+
 def start_fields(state: State, updates: Mapping[str, Update], rng: np.random.Generator) -> bool:
-    """Start each field that has the same label everywhere from the data. Tell if any had."""
-    fields = {}
+    """Give each field that has no start one, and tell if any got one.
+
+    It takes its most likely labels if the parameters already tell them apart, else the data's
+    own groups.
+    """
+    fields: dict[str, LabelUpdate] = {}
+    for update in updates.values():
+        parts = (update.child, update.parent) if isinstance(update, JointLabelUpdate) else [update]
+        fields |= {part.name: part for part in parts if isinstance(part, LabelUpdate)}
+    started = False
+    for field in fields.values():
+        is_lowest = not any(child.name in fields for child in field.children)
+        is_open = is_lowest and field.field.is_unstarted(state)
+        if is_open and _parameters_tell_labels_apart(state, field):
+            _start_latents(state, field.structure.children(field.name), updates)
+            _start_from_parameters(state, field, fields.get(field.field.parent or ""))
+            started = True
+    if started:
+        return True
     for update in updates.values():
         if isinstance(update, LoadingsUpdate):
             _start_loadings(state, update)
-        for part in (update.parent, update.child) if type(update) is JointLabelUpdate else [update]:
-            if isinstance(part, LabelUpdate):
-                fields[part.name] = part
-    started = False
-    for name, field in fields.items():
-        if np.ptp(state.labels(name)) == 0 and (rows := _pixel_rows(state, field, updates)):
-            scaled = [x / (np.sqrt(x.var(0).sum()) or 1) for x in rows]
-            state.set_labels(name, partition(np.hstack(scaled), field.n_labels, rng))
-            if field.field.parent in fields:
-                _start_parent(state, fields[field.field.parent], field)
+    for field in fields.values():
+        if np.ptp(state.labels(field.name)) == 0 and (rows := _pixel_rows(state, field, updates)):
+            _start_from_data(state, field, fields.get(field.field.parent or ""), rows, rng)
             started = True
     return started

@@ -15,9 +15,9 @@ from pytensor.graph.basic import Variable
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.potts import MODELS_WITH_FIELDS, ApproximationWarning, PottsRV
-from custom_steps.steps.assignment import approximations, assign_updates, sweep_order
+from custom_steps.steps.assignment import approximations, assign_updates
+from custom_steps.steps.scan import Scan
 from custom_steps.steps.start import start_fields
-from custom_steps.steps.warm_start import start_from_parameters
 
 SETTLING_ROUNDS = 10
 """Updates of the parameters that fit them to the starting labels before those move."""
@@ -62,10 +62,9 @@ class GibbsSweep(BlockedStep):
         self.structure = Structure(model, initial_point)
         values = None if vars is None else get_value_vars_from_user_vars(vars, model)
         names = None if values is None else [model.values_to_rvs[value].name for value in values]
-        self.updates = assign_updates(self.structure, names)
+        self._take(names)
         if missing := [name for name in names or [] if name not in self.updates]:
             raise ValueError(f"No Gibbs update matches {missing}. See explain_steps(model).")
-        self._arrange()
         self.reported: list[str] = []
         """Fields whose conditional probabilities go with each draw's stats, for a callback."""
         self.rng, self.threads = get_random_generator(rng), threads
@@ -74,45 +73,38 @@ class GibbsSweep(BlockedStep):
             warnings.warn(message, ApproximationWarning, stacklevel=2)
         self.reset_tuning()
 
-    def _arrange(self) -> None:
-        model = self.structure.view.model
-        self.order = sweep_order(self.structure, self.updates)
+    def _take(self, names: Collection[str] | None) -> None:
+        model, self.scan = self.structure.view.model, Scan(self.structure, names)
+        self.updates, self.order = self.scan.updates, self.scan.order
         self.vars = [model.rvs_to_values[model[name]] for name in self.updates]
 
     def leave_to(self, steps: Sequence[Any]) -> None:
         """Stop updating the variables that other step methods have."""
         model = self.structure.view.model
         if taken := {model.values_to_rvs[value].name for step in steps for value in step.vars}:
-            self.updates = assign_updates(self.structure, self.updates.keys() - taken)
-            self._arrange()
+            self._take(self.updates.keys() - taken)
 
     def reset_tuning(self) -> None:
         self.structure.view.check_data_unchanged()
         # Beside other steps, PyMC would leave `tune` as the previous chain ended it.
         self._is_first, self._held, self.tune = True, 0, True
-        for update in self.updates.values():
-            update.reset()
+        self.scan.reset()
 
     def warm_up(self) -> None:
         """Load the kernels and prepare the data now, so that forked chains inherit them."""
         state, rng = self.structure.initial_state(), np.random.default_rng(0)
         state.conditionals = dict.fromkeys(self.reported)
-        for update in self.order:
-            update(state, rng)
+        self.scan(state, rng)
         self.structure.log_density(state)
 
     def sweep(self, state: State, without: Collection[str] = ()) -> None:
         """Update every variable once, except those named."""
-        for update in self.order:
-            if update is not self.updates.get(update.name) or update.name not in without:
-                update(state, self.rng)
+        self.scan(state, self.rng, without)
 
     def start(self, state: State) -> None:
         """Give the fields a start if they have none, and fit the other variables to it."""
         structure = self.structure
-        if start_from_parameters(state, self.updates) or start_fields(
-            state, self.updates, self.rng
-        ):
+        if start_fields(state, self.updates, self.rng):
             # The first parameters must come from the data's own estimate of the latent values.
             self.sweep(state, without=structure.per_pixel)
             for _ in range(SETTLING_ROUNDS):

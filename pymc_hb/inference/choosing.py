@@ -8,32 +8,32 @@ from scipy import ndimage
 
 from custom_steps.factors.noisy_labels import NoisyLabelsFactor
 from custom_steps.factors.structure import Structure
-from custom_steps.graph.view import State
-from custom_steps.steps.assignment import assign_updates, sweep_order
-from custom_steps.steps.start import start_fields
-from custom_steps.steps.warm_start import start_from_parameters
+from custom_steps.steps.scan import Scan
 from pymc_hb.inference.completion import complete, guess_from_labels
-from pymc_hb.inference.folds import labelled_blocks, spatial_folds
+from pymc_hb.inference.folds import spatial_folds
+from pymc_hb.inference.mosaic import Mosaic, margin_for
 from pymc_hb.model.presets import Problem, declare_model
 from pymc_hb.model.settings import CANDIDATES
 
-SWEEPS, BURN_IN = 12, 4
-MARGIN = 8
-"""Pixels around the labels that take part: those further off barely affect the labelled ones."""
-BLOCK_SIDE, MOST_BLOCKS = 32, 48
+DRAWS, TUNE = 8, 4
+MOST_PIXELS = 50_000
 
 
-def near_labels(problem: Problem) -> Problem:
-    """The part of the scene that the search needs, of a bounded size."""
+def near_labels(problem: Problem) -> tuple[Problem, np.ndarray]:
+    """The part of the scene that the search needs, of a bounded size, and its labels' folds."""
     assert problem.labels is not None
-    labels = problem.labels.undoubted()
-    keep = ndimage.maximum_filter(labels.labelled, 2 * MARGIN + 1)
-    if keep.sum() > MOST_BLOCKS * BLOCK_SIDE**2:
-        blocks = np.zeros_like(keep)
-        for row, column in labelled_blocks(labels, BLOCK_SIDE, MOST_BLOCKS):
-            blocks[row : row + BLOCK_SIDE, column : column + BLOCK_SIDE] = True
-        keep &= blocks
-    return replace(problem, projected=problem.projected.only(keep), labels=labels.only(keep))
+    labels, margin = problem.labels.undoubted(), margin_for(problem.settings)
+    folds = np.zeros(labels.index.shape, np.int8)
+    folds[labels.labelled] = spatial_folds(labels)
+    mosaic = Mosaic(problem.projected.valid, labels, MOST_PIXELS, rest=0, margin=margin)
+    near = ndimage.maximum_filter(mosaic.counted, 2 * margin + 1)
+    small = replace(
+        problem,
+        settings=mosaic.settings(problem.settings),
+        projected=mosaic.projected(problem.projected, near),
+        labels=mosaic.labels(labels),
+    )
+    return small, mosaic.take(folds, 0)[mosaic.counted]
 
 
 class Trial:
@@ -46,41 +46,32 @@ class Trial:
         guess = problem.guess and replace(problem.guess, means=0 * problem.guess.means)
         plain = replace(problem, priors=None, guess=guess)
         self.structure = Structure(declare_model(plain, bool(problem.settings.abundance_evidence)))
-        self.updates = assign_updates(self.structure)
-        self.order = sweep_order(self.structure, self.updates)
+        self.scan = Scan(self.structure)
 
     def held_out(self, folds: np.ndarray) -> np.ndarray:
         """Class probabilities (n, J) of each labelled pixel, given the other folds' labels."""
         labels, factor = self.problem.labels, self.structure.factors["labels"]
         assert labels is not None
         assert isinstance(factor, NoisyLabelsFactor)
-        found, weights = (
-            np.full((len(folds), labels.n_classes), 1 / labels.n_classes),
-            factor.weights,
-        )
+        found = np.full((len(folds), labels.n_classes), 1 / labels.n_classes)
+        weights = factor.weights
         for fold in np.unique(folds):
             if (shown := folds != fold).any():
                 factor.weights = weights * shown
-                found[~shown] = self._sample(shown)[factor.labelled[~shown]]
+                found[~shown] = self._sample(shown, factor.labelled[~shown])
         return found
 
-    def _sample(self, shown: np.ndarray) -> np.ndarray:
+    def _sample(self, shown: np.ndarray, sites: np.ndarray) -> np.ndarray:
         labels, rng = self.problem.labels, np.random.default_rng(0)
         assert labels is not None
-        state, visible = self.structure.initial_state(), labels.labelled.copy()
+        visible, start = labels.labelled.copy(), {}
         visible[visible] = shown
         if self.problem.guess is not None:
-            state.set("feature_means", guess_from_labels(self.problem, labels.only(visible)).means)
-        if not start_from_parameters(state, self.updates):
-            start_fields(state, self.updates, rng)
-        kept: list = []
-        for sweep in range(SWEEPS):
-            state = State(self.structure.view, state.point)
-            state.conditionals = {"classes": None} if sweep >= BURN_IN else {}
-            for update in self.order:
-                update(state, rng)
-            kept += state.conditionals.values()
-        found = np.mean(kept, 0)
+            start["feature_means"] = guess_from_labels(self.problem, labels.only(visible)).means
+        chain = self.scan.chain(
+            rng, TUNE, DRAWS, lambda n: start if n == -TUNE else {}, ["classes"]
+        )
+        found = np.mean([np.asarray(state.conditionals["classes"])[sites] for state in chain], 0)
         # A class that has no label in the other folds cannot be predicted.
         found *= np.bincount(labels.index[visible], minlength=labels.n_classes) > 0
         return found / np.maximum(found.sum(1, keepdims=True), 1e-30)
@@ -107,9 +98,9 @@ def calibrate(held_out: np.ndarray, given: np.ndarray) -> tuple[float, float]:
 
 def choose_settings(problem: Problem, threads: int) -> Problem:
     """The problem completed by the candidate whose held-out kappa is best."""
-    small = near_labels(problem)
+    small, folds = near_labels(problem)
     assert small.labels is not None
-    folds, given = spatial_folds(small.labels), small.labels.index[small.labels.labelled]
+    given = small.labels.index[small.labels.labelled]
     trials: dict[str, tuple[str, Problem]] = {}
     for name, candidate in CANDIDATES.items():
         completed = complete(small, candidate)

@@ -13,6 +13,9 @@ from pymc_hb.model.presets import Problem
 from pymc_hb.model.settings import PAPER, PAPER_CONFIDENCE, UNLABELLED, Candidate
 from pymc_hb.spectra.features import Features, contrasts, typical_contrast
 
+MIN_REFERENCE_PIXELS = 50
+"""With fewer labels, the features take their scale from all pixels."""
+
 
 def _with_features(problem: Problem) -> Problem:
     settings, data = problem.settings, problem.projected
@@ -20,11 +23,15 @@ def _with_features(problem: Problem) -> Problem:
         raise InputError("With n_features=0 the clusters need abundance_evidence=True.")
     if not settings.n_features:
         return replace(problem, features=None, feature_rows=None, guess=None)
-    contrast = typical_contrast(contrasts(data.whitened, data.valid))
+    # A mosaic holds the labelled pixels, so these give it the features of the whole scene.
+    is_enough = problem.labels and problem.labels.labelled.sum() >= MIN_REFERENCE_PIXELS
+    reference = problem.labels.labelled if problem.labels and is_enough else data.valid
+    contrast = typical_contrast(contrasts(data.whitened, data.valid)[:, reference])
     features = Features(
         bool(settings.whiten), settings.n_features, settings.smoothing or 0, contrast
     )
-    rows = features.standardise(features(data.whitened, data.principal, data.valid))
+    rows = features(data.whitened, data.principal, data.valid)
+    rows = features.standardise(rows, reference[data.valid])
     return replace(problem, features=features, feature_rows=rows, guess=None)
 
 

@@ -1,4 +1,4 @@
-"""Cut the labels into spatial folds, and a large scene down to the blocks around some labels."""
+"""Cut the labels into spatial folds."""
 
 from dataclasses import replace
 
@@ -32,11 +32,12 @@ def spatial_folds(labels: TrainingLabels) -> np.ndarray:
     smoothed = replace(labels, index=_majority(labels))
     patches, classes = smoothed.patches[labels.labelled], smoothed.index[labels.labelled]
     given, sizes = labels.index[labels.labelled], np.bincount(patches)[patches]
+    places = labels.scene_places(labels.labelled).T
     for side in BLOCK_SIDES:
         whole = (sizes <= side**2) & (sizes <= np.bincount(classes)[classes] / 2)
         row, column = (
             np.where(whole, np.bincount(patches, place)[patches] / sizes, place) // side
-            for place in np.nonzero(labels.labelled)
+            for place in places
         )
         folds = ((row + column) % N_FOLDS).astype(int)
         in_fold = np.zeros((N_FOLDS, labels.n_classes), int)
@@ -44,16 +45,3 @@ def spatial_folds(labels: TrainingLabels) -> np.ndarray:
         if (in_fold.sum(0) > in_fold)[folds, given].mean() >= 0.8:
             break
     return folds
-
-
-def labelled_blocks(labels: TrainingLabels, side: int, most: int) -> np.ndarray:
-    """Corners (n, 2) of up to `most` blocks that hold labels, the classes taking turns."""
-    corners, block = np.unique(np.argwhere(labels.labelled) // side, axis=0, return_inverse=True)
-    given, rng = labels.index[labels.labelled], np.random.default_rng(0)
-    priority = np.full(len(corners), np.inf)
-    for j in np.unique(given):
-        blocks, counts = np.unique(block[given == j], return_counts=True)
-        # Blocks with more of the class's labels tend to come first.
-        order = blocks[np.argsort(rng.exponential(size=len(blocks)) / counts)]
-        priority[order] = np.minimum(priority[order], np.arange(len(order)))
-    return corners[np.sort(np.argsort(priority, kind="stable")[:most])] * side

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse, spatial
 
-from custom_steps.steps.start import partition
+from custom_steps.partition import partition
 from pymc_hb.model.labels import TrainingLabels
 from pymc_hb.model.low_level import FeatureGuess, owners_of
 
@@ -54,8 +54,7 @@ def trusted_labels(
     rows: np.ndarray, valid: np.ndarray, labels: TrainingLabels, vote: bool, certain: np.ndarray
 ) -> np.ndarray:
     """The sites whose labels the start relies on. `certain` (H, W) marks those beyond the vote."""
-    places = np.argwhere(valid) if labels.places is None else labels.places[valid]
-    sites = np.flatnonzero(labels.labelled[valid])
+    places, sites = labels.scene_places(valid), np.flatnonzero(labels.labelled[valid])
     # In the scene's own order, so that a mosaic of it gets the same start.
     sites = sites[np.lexsort(places[sites].T[::-1])]
     sites = sites[choose_voters(labels.index[valid][sites], np.random.default_rng(0))]

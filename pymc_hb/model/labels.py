@@ -101,6 +101,10 @@ class TrainingLabels:
             count += found
         return patches.astype(np.int32)
 
+    def scene_places(self, where: np.ndarray) -> np.ndarray:
+        """Rows and columns (n, 2) in the whole scene of the pixels `where` (H, W) is true."""
+        return np.argwhere(where) if self.places is None else self.places[where]
+
     def only(self, keep: np.ndarray) -> "TrainingLabels":
         """The labels where `keep` (H, W) is true, with the same classes."""
         return replace(self, index=np.where(keep, self.index, -1).astype(np.int16))

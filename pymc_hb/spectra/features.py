@@ -92,8 +92,8 @@ class Features:
             rows = smooth(rows, valid, weights, self.passes)
         return (rows.astype(float) - self.centre) / self.spread
 
-    def standardise(self, rows: np.ndarray) -> np.ndarray:
-        """Take the centre and spread from `rows` that had none, and apply them."""
-        sd = rows.std(0)
-        self.centre, self.spread = rows.mean(0), np.where(sd > 0, sd, 1)
+    def standardise(self, rows: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Take the centre and spread from the `reference` (P,) among `rows` that had none."""
+        sd = rows[reference].std(0)
+        self.centre, self.spread = rows[reference].mean(0), np.where(sd > 0, sd, 1)
         return (rows - self.centre) / self.spread

@@ -34,8 +34,11 @@ class Projected:
 
     def only(self, keep: np.ndarray) -> "Projected":
         """The valid pixels where `keep` (H, W) is true."""
-        rows = (getattr(self, part.name)[keep[self.valid]] for part in fields(self)[1:])
-        return Projected(self.valid & keep, *rows)
+        return self.gather(self.valid & keep, keep[self.valid])
+
+    def gather(self, valid: np.ndarray, rows: np.ndarray) -> "Projected":
+        """The pixels that `rows` indexes, placed where `valid` is true on a grid of their own."""
+        return Projected(valid, *(getattr(self, part.name)[rows] for part in fields(self)[1:]))
 
 
 def span_of(endmembers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import pymc_hb as hb
-from pymc_hb.inference.tiles.mosaic import Mosaic
+from pymc_hb.inference.mosaic import Mosaic
 from pymc_hb.inference.tiles.tile import Tile
 from pymc_hb.model.labels import TrainingLabels
 from pymc_hb.spectra.cube import Cube
@@ -131,7 +131,7 @@ def test_the_mosaic_holds_true_pixels_and_each_label_once(share):
     image = np.arange(300 * 310.0).reshape(300, 310, 1)
     valid = np.ones((300, 310), bool)
     labels = TrainingLabels.read(scattered_labels(image[..., 0] % 3 + 1, share), valid)
-    mosaic = Mosaic(valid, labels, 20_000)
+    mosaic = Mosaic(valid, labels, 20_000, 0.2)
     values, few = mosaic.cube(Cube(image)).image.values[..., 0], mosaic.labels(labels)
     assert np.isfinite(values).sum() < 22_000
     np.testing.assert_array_equal(few.index[few.labelled], values[few.labelled] % 3)

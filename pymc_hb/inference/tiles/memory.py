@@ -12,7 +12,7 @@ BASE_BYTES = 600e6
 
 BYTES_PER_PIXEL = {"auto": 2600, "paper": 1300}
 MAX_TILE_SIDE, MIN_TILE_SIDE = 288, 64
-MAX_MOSAIC_PIXELS, MIN_MOSAIC_PIXELS = 120_000, 50_000
+MAX_MOSAIC_PIXELS, MIN_MOSAIC_PIXELS = 160_000, 50_000
 HALO = 16
 """Pixels that a tile reads beyond each side of the part that it keeps."""
 

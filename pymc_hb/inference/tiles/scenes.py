@@ -10,13 +10,16 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import collected_notes, warn_input
+from pymc_hb.inference.mosaic import Mosaic, margin_for
 from pymc_hb.inference.preparation import Request, open_problem, read_scene, settle
 from pymc_hb.inference.recipe import Recipe
 from pymc_hb.inference.run import Run, run_model
 from pymc_hb.inference.sampling import Schedule, new_seed
 from pymc_hb.inference.tiles.mapping import Tiling, check_scheduler, map_scene
-from pymc_hb.inference.tiles.mosaic import Mosaic
 from pymc_hb.model.presets import declare_model
+
+REST = 0.2
+"""The share of the mosaic that is taken at random, and not around the labels."""
 
 
 def lasting_seed(seed: int | None, work_dir: Any) -> int:
@@ -34,7 +37,8 @@ def fit_in_tiles(request: Request, schedule: Schedule, tiling: Tiling) -> Run:
     check_scheduler(tiling.scheduler)
     with collected_notes() as notes:
         cube, found, labels, settings = read_scene(request)
-        mosaic = Mosaic(found.valid, labels, tiling.memory.mosaic_pixels)
+        budget, margin = tiling.memory.mosaic_pixels, margin_for(settings)
+        mosaic = Mosaic(found.valid, labels, budget, REST, margin)
         few = labels and mosaic.labels(labels)
         counts = (
             f", with {few.labelled.sum():,} of the {labels.labelled.sum():,} labels"
@@ -46,9 +50,7 @@ def fit_in_tiles(request: Request, schedule: Schedule, tiling: Tiling) -> Run:
             f" The shared parameters are learnt from {(mosaic.source >= 0).sum():,} pixels{counts},"
             " and the maps are made in tiles."
         )
-        confidence = settings.confidence
-        if np.ndim(confidence):
-            settings = replace(settings, confidence=mosaic.take(confidence, 1))
+        confidence, settings = settings.confidence, mosaic.settings(settings)
         problem = open_problem(mosaic.cube(cube), found, few, request, settings)
     del found
     problem = settle(replace(problem, notes=notes), schedule.cores)
