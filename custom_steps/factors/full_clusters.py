@@ -93,7 +93,7 @@ class FullClusters(GaussianClusters):
             )
             return diagonal_term(whitened, means @ whitening[0].T, np.ones(1), constant)
         centre, gain = standardisation(rows)
-        weight, pad = np.sqrt(0.5) * whitening, (0, -self.size % 4)
+        weight, pad = np.sqrt(0.5) * whitening, (0, self.size % 2)
         tables = as_single(
             np.pad(weight / gain, ((0, 0), pad, pad)),
             np.pad(np.matvec(weight, means - centre), ((0, 0), pad)),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from custom_steps.kernels.lanes import SINGLES, load, spread, store
 from custom_steps.kernels.vector_math import f32, inline, kernel, log_positive
 
 BLOCK = 256
@@ -62,30 +63,29 @@ def add_full_log_density(
     shift: np.ndarray,
     constant: np.ndarray,
 ) -> None:
-    """As `add_diagonal_log_density`, with a lower-triangular `slope` (K, D', D')."""
-    block = np.zeros((slope.shape[1], BLOCK + 16), np.float32)
-    upper, lower = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
-    for start in range(0, len(pixels), BLOCK):
-        stop = min(start + BLOCK, len(pixels))
-        _gather(block, x, pixels[start:stop], centre, gain)
+    """As `add_diagonal_log_density`, with a lower-triangular `slope` (K, D', D').
+
+    It and `shift` (K, D') are padded with zeros to an even size: two rows share each pass.
+    """
+    block = np.zeros((slope.shape[1], SINGLES), np.float32)
+    last = np.empty((1, SINGLES), np.float32)
+    for start in range(0, len(pixels), SINGLES):
+        _gather(block, x, pixels[start : start + SINGLES], centre, gain)
         for k in range(logits.shape[0]):
-            out = logits[k, start:stop]
+            total = spread(constant[k])
             for r in range(0, x.shape[1], 2):
-                first, second = -shift[k, r], -shift[k, r + 1]
-                for i in range(len(out)):
-                    upper[i], lower[i] = first, second
-                for c in range(0, r + 2, 4):
-                    u0, u1, u2, u3 = block[c], block[c + 1], block[c + 2], block[c + 3]
-                    a, b = slope[k, r], slope[k, r + 1]
-                    a0, a1, a2, a3 = a[c], a[c + 1], a[c + 2], a[c + 3]
-                    b0, b1, b2, b3 = b[c], b[c + 1], b[c + 2], b[c + 3]
-                    for i in range(len(out)):
-                        v0, v1, v2, v3 = u0[i], u1[i], u2[i], u3[i]
-                        upper[i] += a0 * v0 + a1 * v1 + a2 * v2 + a3 * v3
-                        lower[i] += b0 * v0 + b1 * v1 + b2 * v2 + b3 * v3
-                base = constant[k] if r == 0 else f32(0)
-                for i in range(len(out)):
-                    out[i] += base - upper[i] * upper[i] - lower[i] * lower[i]
+                upper, lower = spread(shift[k, r]), spread(shift[k, r + 1])
+                for c in range(r + 2):
+                    u = load(block, c, 0)
+                    upper = upper - spread(slope[k, r, c]) * u
+                    lower = lower - spread(slope[k, r + 1, c]) * u
+                total = total - upper * upper - lower * lower
+            if start + SINGLES <= len(pixels):
+                store(logits, k, start, load(logits, k, start) + total)
+            else:
+                store(last, 0, 0, total)
+                for i in range(len(pixels) - start):
+                    logits[k, start + i] += last[0, i]
 
 
 @kernel

@@ -15,6 +15,9 @@ from custom_steps.kernels.vector_math import (
     uniform,
 )
 
+SHORTEST_RUN = 32
+"""Where a label's runs are shorter on average, a look-up for each pixel beats a loop for each."""
+
 
 @kernel
 def sort_by_label(pixels: np.ndarray, labels: np.ndarray, n_labels: int) -> tuple:
@@ -50,10 +53,21 @@ def add_rows(logits: np.ndarray, pixels: np.ndarray, rows: np.ndarray) -> None:
 @kernel
 def add_table(logits: np.ndarray, pixels: np.ndarray, other: np.ndarray, table: np.ndarray) -> None:
     """Add `table[other[pixel]]`, for a table (J, K). Fast when pixels are sorted by `other`."""
+    rows, changes = np.empty(len(pixels), np.uint32), 0
+    for i in range(len(pixels)):
+        rows[i] = other[np.uint32(pixels[i])]
+    for i in range(len(pixels) - 1):
+        changes += rows[i] != rows[i + 1]
+    if changes * SHORTEST_RUN > len(pixels):
+        for k in range(logits.shape[0]):
+            out, column = logits[k], table[:, k].copy()
+            for i in range(len(out)):
+                out[i] += column[rows[i]]
+        return
     start = 0
     while start < len(pixels):
-        j, stop = other[pixels[start]], start + 1
-        while stop < len(pixels) and other[np.uint32(pixels[np.uint32(stop)])] == j:
+        j, stop = rows[start], start + 1
+        while stop < len(pixels) and rows[np.uint32(stop)] == j:
             stop += 1
         for k in range(logits.shape[0]):
             out, value = logits[k, start:stop], table[j, k]

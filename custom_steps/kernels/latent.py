@@ -6,6 +6,7 @@ sorted by cluster (`sort_by_label`), so that a block shares its matrices and vec
 
 import numpy as np
 
+from custom_steps.kernels.lanes import DOUBLES, load, spread, store
 from custom_steps.kernels.vector_math import (
     exponential,
     inline,
@@ -15,7 +16,7 @@ from custom_steps.kernels.vector_math import (
     uniform,
 )
 
-BLOCK = 128
+BLOCK = 4 * DOUBLES
 SMALLEST = 1e-300
 
 
@@ -29,19 +30,14 @@ def _gather(block: np.ndarray, rows: np.ndarray, pixels: np.ndarray) -> None:
 
 @kernel
 def _add_product(out: np.ndarray, matrix: np.ndarray, block: np.ndarray, n: int) -> None:
-    """out[:, :n] += matrix @ block[:, :n]."""
-    last = matrix.shape[1] - 1
-    for r in range(matrix.shape[0]):
-        row = out[r]
-        for c in range(0, last + 1, 3):
-            # Three columns a pass, so that fewer stores are needed.
-            u, v, w = block[c], block[min(c + 1, last)], block[min(c + 2, last)]
-            a = matrix[r, c]
-            b = matrix[r, c + 1] if c + 1 <= last else 0.0
-            d = matrix[r, c + 2] if c + 2 <= last else 0.0
-            if a != 0 or b != 0 or d != 0:
-                for i in range(n):
-                    row[i] += a * u[i] + b * v[i] + d * w[i]
+    """out[:, :n] += matrix @ block[:, :n], with n rounded up to whole lanes."""
+    for start in range(0, n, DOUBLES):
+        for r in range(matrix.shape[0]):
+            total = load(out, r, start)
+            for c in range(matrix.shape[1]):
+                if matrix[r, c] != 0:
+                    total = total + spread(matrix[r, c]) * load(block, c, start)
+            store(out, r, start, total)
 
 
 @inline
@@ -117,8 +113,8 @@ def draw_gaussian(
     """
     size = latent.shape[1]
     pairs = (size + 1) // 2
-    seen = np.empty((observed.shape[1], BLOCK + 8))
-    drawn, noise = np.empty((size, BLOCK + 8)), np.empty((2 * pairs, BLOCK + 8))
+    seen = np.zeros((observed.shape[1], BLOCK + 8))
+    drawn, noise = np.zeros((size, BLOCK + 8)), np.zeros((2 * pairs, BLOCK + 8))
     bits = np.empty(BLOCK, np.uint64)
     sums, squares, residual = np.zeros(offset.shape), np.zeros(offset.shape), 0.0
     for k in range(len(offset)):
@@ -195,8 +191,8 @@ def move_non_negative(
     their products with it. Returns what `draw_gaussian` does.
     """
     size, moves = latent.shape[1], directions.shape[1]
-    seen, scratch = np.empty((observed.shape[1], BLOCK + 8)), np.empty((3, BLOCK + 8))
-    drawn, mean = np.empty((size, BLOCK + 8)), np.empty((size, BLOCK + 8))
+    seen, scratch = np.zeros((observed.shape[1], BLOCK + 8)), np.zeros((3, BLOCK + 8))
+    drawn, mean = np.zeros((size, BLOCK + 8)), np.zeros((size, BLOCK + 8))
     bits = np.empty(BLOCK, np.uint64)
     sums, squares, residual = np.zeros(offset.shape), np.zeros(offset.shape), 0.0
     for k in range(len(offset)):

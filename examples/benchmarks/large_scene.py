@@ -7,6 +7,7 @@ import sys
 import tempfile
 import warnings
 from functools import partial
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -88,10 +89,11 @@ def seams() -> None:
         fit, near = partial(hb.fit, *scene, progress=False), np.zeros((side, side), bool)
         for cut in cuts_of(side, MemoryPlan.of("1MB", "auto").tile_side)[1:]:
             near[cut.start - 2 : cut.start + 2] = near[:, cut.start - 2 : cut.start + 2] = True
-        whole = np.array([fit(seed=seed).classes.values for seed in range(3)])
-        tiled = fit(seed=3, memory_limit="1MB").classes.values
-        for name, other in {"untiled": np.roll(whole, 1, 0), "tiled": tiled}.items():
-            same = (whole == other).mean(0)
+        whole = [fit(seed=seed).classes.values for seed in range(4)]
+        tiled = [fit(seed=seed, memory_limit="1MB").classes.values for seed in range(4, 8)]
+        kinds = {"untiled": combinations(whole, 2), "tiled": product(whole, tiled)}
+        for name, pairs in kinds.items():
+            same = np.mean([first == second for first, second in pairs], 0)
             agreement = f"{same.mean():.1%}, {same[near].mean():.1%} at seams"
             print(f"{side} x {side}, untiled against {name}: {agreement}", flush=True)
 

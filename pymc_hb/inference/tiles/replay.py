@@ -32,6 +32,9 @@ class Replay:
         shared = [name for name in self.structure.view.free if name not in self.scan.updates]
 
         def given(sweep: int) -> dict[str, np.ndarray]:
-            return {name: self.draws[name][chain, max(sweep, 0)] for name in shared}
+            # Fields remember their burn-in: under one draw, they would settle into its quirks.
+            if sweep == -self.tune < 0:
+                return {name: self.draws[name][chain].mean(0) for name in shared}
+            return {name: self.draws[name][chain, sweep % self.n_draws] for name in shared}
 
         return self.scan.chain(rng, self.tune, self.n_draws, given, self.reported)
