@@ -1,16 +1,17 @@
 """Build a model, sample it, or do both."""
 
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import pymc as pm
 from rich.console import Console
 
-from pymc_hb.inference.preparation import Request, prepare
+from pymc_hb.inference.preparation import Request, prepare, read_scene
 from pymc_hb.inference.run import run_model
 from pymc_hb.inference.sampling import Schedule, available_cores
 from pymc_hb.inference.tiles.mapping import Tiling
-from pymc_hb.inference.tiles.memory import MemoryPlan
+from pymc_hb.inference.tiles.memory import MemoryPlan, bytes_per_pixel, checked_limit
 from pymc_hb.inference.tiles.scenes import fit_in_tiles, lasting_seed
 from pymc_hb.model.context import context_of
 from pymc_hb.model.presets import declare_model
@@ -52,7 +53,7 @@ def build_model(
         the options in docs/settings.md. What you set is never overridden.
     """
     request = Request.of(image, labels, endmembers, priors, preset=preset, **settings)
-    return declare_model(prepare(request, available_cores()))
+    return declare_model(prepare(read_scene(request), available_cores()))
 
 
 def sample(
@@ -114,18 +115,23 @@ def fit(
 ) -> Result:
     """Unmix, cluster and classify an image: `build_model`, then `sample`.
 
-    A scene that does not fit within `memory_limit` (by default "2GB") is mapped in tiles, after
-    the shared parameters are learnt from its labelled areas and a sample of the rest. See
+    A scene that does not fit within `memory_limit`, such as "4GB", is mapped in tiles, after the
+    shared parameters are learnt from its labelled areas and a sample of the rest. By default that
+    happens above 540,000 pixels (twice that under the paper's preset), within 2 GB. See
     `Result.predict` for `scheduler` and `work_dir`, and the two functions for all else.
     """
     request = Request.of(image, labels, endmembers, priors, preset=preset, **settings)
-    memory = MemoryPlan.of(memory_limit, preset)
-    is_whole = memory.holds(request.image.shape[:2])
-    seed = seed if is_whole else lasting_seed(seed, work_dir)
+    limit = checked_limit(memory_limit)
     schedule = Schedule.of(preset, draws, tune, chains, cores, seed, progress, keep_every)
-    if is_whole:
-        with Console(stderr=True, quiet=not progress).status(_PREPARING):
-            model = declare_model(prepare(request, schedule.cores))
+    with Console(stderr=True, quiet=not progress).status(_PREPARING):
+        scene = read_scene(request)
+        counts = len(scene.endmembers), scene.labels.n_classes if scene.labels else 0
+        memory = MemoryPlan(limit, bytes_per_pixel(scene.settings, *counts, schedule.chains))
+        is_whole = memory.holds(scene.valid.size, preset)
+        model = declare_model(prepare(scene, schedule.cores)) if is_whole else None
+    if model is not None:
         return Result(*run_model(model, schedule))
-    tiling = Tiling(memory, schedule.cores, progress, scheduler, work_dir)
-    return Result(*fit_in_tiles(request, schedule, tiling))
+    if seed is None and work_dir is not None:
+        schedule = replace(schedule, seed=lasting_seed(work_dir))
+    tiling = Tiling(limit, schedule.cores, progress, scheduler, work_dir)
+    return Result(*fit_in_tiles(scene, schedule, memory, tiling))

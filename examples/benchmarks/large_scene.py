@@ -16,7 +16,7 @@ from measuring import in_new_process, seconds
 import pymc_hb as hb
 from pymc_hb.evaluation import indian_pines, split_labels, synthetic_scene
 from pymc_hb.inference.tiles.mapping import cuts_of
-from pymc_hb.inference.tiles.memory import MemoryPlan
+from pymc_hb.inference.tiles.memory import MIN_TILE_SIDE
 
 BANDS = 200
 
@@ -87,7 +87,7 @@ def seams() -> None:
         pad = (0, side - 145)
         scene = np.pad(image.values, (pad, pad, (0, 0)), "symmetric"), np.pad(labels, pad)
         fit, near = partial(hb.fit, *scene, progress=False), np.zeros((side, side), bool)
-        for cut in cuts_of(side, MemoryPlan.of("1MB", "auto").tile_side)[1:]:
+        for cut in cuts_of(side, MIN_TILE_SIDE)[1:]:
             near[cut.start - 2 : cut.start + 2] = near[:, cut.start - 2 : cut.start + 2] = True
         whole = [fit(seed=seed).classes.values for seed in range(4)]
         tiled = [fit(seed=seed, memory_limit="1MB").classes.values for seed in range(4, 8)]

@@ -67,6 +67,7 @@ def fit(
         def command(result: "Result") -> str:
             # A map of confidence is repeated by the flag that named its file.
             plain = {k: v for k, v in result.settings.items() if not hasattr(v, "dims")}
+            plain.pop("memory_limit", None)  # Its flag has it as the user wrote it.
             return command_line(["fit", *image], flags | plain | {"out": out})
 
         def run(tiles: Any) -> "Result":

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from pymc_hb.errors import InputError, collected_notes
 from pymc_hb.inference.choosing import choose_settings
@@ -43,6 +44,19 @@ class Request(NamedTuple):
         return cls(as_image(image), labels, endmembers, checked, swapped)
 
 
+class Scene(NamedTuple):
+    """A request after the first pass over its cube."""
+
+    cube: Cube
+    valid: np.ndarray
+    labels: TrainingLabels | None
+    settings: Settings
+    priors: Priors
+    endmembers: xr.DataArray
+    axes: Axes
+    notes: list[str]
+
+
 def check_conflicts(settings: Settings, priors: Priors) -> None:
     if priors is not None and not isinstance(priors, Mapping):
         raise InputError(f"priors must be a dict from names to priors, got {priors!r}.")
@@ -75,19 +89,32 @@ def _axes(found: Survey, settings: Settings, wavelengths: Any) -> Axes:
     return Axes(preview, whitened, principal, found.sample.mean(0))
 
 
-def open_problem(
-    cube: Cube, found: Survey, labels: TrainingLabels | None, request: Request, settings: Settings
-) -> Problem:
-    """The cube reduced to what the model observes. `found` may be of a scene that holds it."""
-    spectra = choose_endmembers(request.endmembers, cube, found, robust=settings.preset == "auto")
-    axes = _axes(found, settings, spectra.coords.get("wavelength"))
-    projected, source_bands = project(cube, spectra.values, axes), cube.image.attrs["source_bands"]
-    return Problem(
-        settings, spectra, axes, projected, labels, cube.grid, source_bands, request.priors
+def read_scene(request: Request) -> Scene:
+    with collected_notes() as notes:
+        cube = Cube(request.image)
+        if request.labels is not None:
+            as_grid(request.labels, cube.shape, "labels")
+        found = survey(cube)
+        labels, settings = _read_labels(request, found.valid)
+        robust = settings.preset == "auto"
+        spectra = choose_endmembers(request.endmembers, cube, found, robust=robust)
+        axes = _axes(found, settings, spectra.coords.get("wavelength"))
+    return Scene(cube, found.valid, labels, settings, request.priors, spectra, axes, notes)
+
+
+def prepare(scene: Scene, threads: int) -> Problem:
+    """Reduce the cube to what the model observes, and settle all that is still open."""
+    problem = Problem(
+        scene.settings,
+        scene.endmembers,
+        scene.axes,
+        project(scene.cube, scene.endmembers.values, scene.axes),
+        scene.labels,
+        scene.cube.grid,
+        scene.cube.image.attrs["source_bands"],
+        scene.priors,
+        scene.notes,
     )
-
-
-def settle(problem: Problem, threads: int) -> Problem:
     with single_threaded_blas():
         problem = screened(problem)
         if problem.settings.preset == "auto" and problem.labels is not None:
@@ -96,18 +123,3 @@ def settle(problem: Problem, threads: int) -> Problem:
             problem = complete(problem)
     check_priors(problem)
     return problem
-
-
-def read_scene(request: Request) -> tuple[Cube, Survey, TrainingLabels | None, Settings]:
-    cube = Cube(request.image)
-    if request.labels is not None:
-        as_grid(request.labels, cube.shape, "labels")
-    found = survey(cube)
-    return cube, found, *_read_labels(request, found.valid)
-
-
-def prepare(request: Request, threads: int) -> Problem:
-    with collected_notes() as notes:
-        cube, found, labels, settings = read_scene(request)
-        problem = open_problem(cube, found, labels, request, settings)
-    return settle(replace(problem, notes=notes), threads)

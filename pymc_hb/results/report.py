@@ -42,7 +42,9 @@ def write_overview(result: "Result", path: Path) -> None:
 def _python_call(result: "Result") -> str:
     """How to repeat a run that was not started from the command line."""
     settings = {name: value for name, value in result.settings.items() if value is not None}
-    if "preset" not in settings:
+    if "prediction" in result._record:
+        call, inputs, settings = "run.predict", ["image"], result._record["prediction"]
+    elif "preset" not in settings:
         call, inputs = "hb.sample", ["model"]
     else:
         call = "hb.fit"

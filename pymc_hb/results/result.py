@@ -187,13 +187,12 @@ class Result(ResultViews):
         """
         from pymc_hb.inference.sampling import Schedule
         from pymc_hb.inference.tiles.mapping import Tiling
-        from pymc_hb.inference.tiles.memory import MemoryPlan
+        from pymc_hb.inference.tiles.memory import checked_limit
         from pymc_hb.inference.tiles.scenes import predict
 
         seed = self.settings["seed"] if seed is None else seed
         checked = Schedule.of(None, None, None, None, cores, seed, progress, None)
-        memory = MemoryPlan.of(memory_limit, self.settings.get("preset", "auto"))
-        tiling = Tiling(memory, checked.cores, progress, scheduler, work_dir)
+        tiling = Tiling(checked_limit(memory_limit), checked.cores, progress, scheduler, work_dir)
         return Result(*predict(self._groups, self._record, image, checked.seed, tiling))
 
     def save(self, path: str | PathLike) -> None:

@@ -38,6 +38,22 @@ def as_image(image: Any) -> xr.DataArray:
     return image.assign_attrs(source_bands=image.attrs.get("source_bands", image.sizes["band"]))
 
 
+class RowBuffer:
+    """Up to `most` rows gathered from blocks. Joining a list of pieces would hold them twice."""
+
+    def __init__(self, most: int, *shape: int, dtype: type = float) -> None:
+        self._room: np.ndarray = np.empty((most, *shape), dtype)
+        self._count = 0
+
+    def append(self, rows: np.ndarray) -> None:
+        self._room[self._count : self._count + len(rows)] = rows
+        self._count += len(rows)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self._room[: self._count]
+
+
 class Cube:
     """The bands of `image` (y, x, band) at the positions `bands`; by default those with data."""
 

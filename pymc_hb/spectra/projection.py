@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.cube import Cube, RowBuffer
 
 
 @dataclass
@@ -54,15 +54,18 @@ def project(cube: Cube, endmembers: np.ndarray, axes: Axes | None = None) -> Pro
     matrices = [basis, axes.preview, axes.whitened, axes.principal]
     offsets = [0, 0, axes.origin @ axes.whitened, axes.origin @ axes.principal]
     matrix, ends = np.hstack(matrices), np.cumsum([m.shape[1] for m in matrices[:-1]])
-    valid, pieces = np.empty(cube.shape, bool), []
+    valid = np.empty(cube.shape, bool)
+    buffers = [RowBuffer(valid.size, basis.shape[1]), RowBuffer(valid.size)]
+    buffers += [RowBuffer(valid.size, m.shape[1], dtype=np.float32) for m in matrices[1:]]
     for rows, block in cube.blocks():
         valid[rows] = np.isfinite(block).all(-1)
         spectra = block[valid[rows]].astype(float)
         parts = np.hsplit(spectra @ matrix, ends)
         inside, *others = (part - offset for part, offset in zip(parts, offsets, strict=True))
         outside = np.maximum(np.vecdot(spectra, spectra) - np.vecdot(inside, inside), 0)
-        pieces.append([inside, outside, *(part.astype(np.float32) for part in others)])
-    return Projected(valid, *map(np.concatenate, zip(*pieces, strict=True)))
+        for buffer, part in zip(buffers, [inside, outside, *others], strict=True):
+            buffer.append(part)
+    return Projected(valid, *(buffer.rows for buffer in buffers))
 
 
 def preview_axes(n_bands: int, wavelengths: np.ndarray | None) -> np.ndarray:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_hb.errors import InputError
-from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.cube import Cube, RowBuffer
 
 SAMPLE_SIZE = 40_000
 
@@ -56,7 +56,8 @@ def survey(cube: Cube) -> Survey:
 
 def _collect(cube: Cube, chosen: np.ndarray, valid: np.ndarray) -> Survey:
     """Fills `valid`. The outcome does not depend on how the cube is cut into blocks."""
-    sample, steps, above = [], [], None
+    sample, steps = (RowBuffer(int(chosen.sum()), len(cube.bands)) for _ in range(2))
+    above = None
     for rows, block in cube.blocks():
         valid[rows] = np.isfinite(block).all(-1)
         y, x = np.nonzero(chosen[rows] & valid[rows])
@@ -71,4 +72,4 @@ def _collect(cube: Cube, chosen: np.ndarray, valid: np.ndarray) -> Survey:
         sample.append(spectra)
         steps.append((spectra - other)[paired & np.isfinite(other).all(1)])
         above = block[-1].copy()
-    return Survey(valid, np.concatenate(sample), np.concatenate(steps))
+    return Survey(valid, sample.rows, steps.rows)

@@ -77,6 +77,16 @@ def test_gaussian_log_densities(n, size, k):
         np.testing.assert_allclose(logits, expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("run", [1, 3 * labels.SHORTEST_RUN])
+def test_a_table_is_added_for_short_runs_and_for_long_ones(run):
+    rng = np.random.default_rng(0)
+    other, table = np.repeat(rng.integers(5, size=30, dtype="i4"), run), rng.random((5, 7), "f4")
+    pixels = np.arange(len(other), dtype=np.int32)[::-1].copy()
+    logits = np.ones((7, len(pixels)), np.float32)
+    labels.add_table(logits, pixels, other, table)
+    np.testing.assert_array_equal(logits, 1 + table[other[pixels]].T)
+
+
 @seeded
 @sizes
 def test_sums_by_label(n, size, k):

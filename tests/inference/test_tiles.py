@@ -1,5 +1,6 @@
 """Applying a run to another image, and scenes that are mapped in tiles."""
 
+import gc
 import os
 import signal
 import threading
@@ -12,10 +13,10 @@ import pytest
 import xarray as xr
 
 import pymc_hb as hb
-from pymc_hb.inference.mosaic import Mosaic
+from custom_steps.lattice import Lattice
+from pymc_hb.inference.tiles.memory import MemoryPlan, bytes_per_pixel
 from pymc_hb.inference.tiles.tile import Tile
-from pymc_hb.model.labels import TrainingLabels
-from pymc_hb.spectra.cube import Cube
+from pymc_hb.model.settings import Settings
 from tests.support.scenes import accuracy, fields, fitted, quick_fit, scattered_labels, scene
 
 pytestmark = pytest.mark.filterwarnings("ignore:The scene is too large")
@@ -68,6 +69,7 @@ def test_a_tiled_fit_agrees_with_a_whole_one(tmp_path, monkeypatch):
     with pytest.warns(hb.InputWarning, match="in tiles"):
         tiled = quick_fit(lazy, LABELS, **SMALL)
     assert np.mean(tiled.classes == whole().classes) > 0.98
+    assert tiled.settings["memory_limit"] == 1e6
     assert (tiled.label_error.notnull() == (LABELS > 0)).all()
     assert (tiled.maps["class_areas"].sum("class_id") == np.isfinite(IMAGE[..., 0]).sum()).all()
     tiled.save(tmp_path / "run.nc")
@@ -126,16 +128,32 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_maps(tmp_path):
     xr.testing.assert_identical(result.maps, expected.maps)
 
 
-@pytest.mark.parametrize("share", [0.001, 0.5])
-def test_the_mosaic_holds_true_pixels_and_each_label_once(share):
-    image = np.arange(300 * 310.0).reshape(300, 310, 1)
-    valid = np.ones((300, 310), bool)
-    labels = TrainingLabels.read(scattered_labels(image[..., 0] % 3 + 1, share), valid)
-    mosaic = Mosaic(valid, labels, 20_000, 0.2)
-    values, few = mosaic.cube(Cube(image)).image.values[..., 0], mosaic.labels(labels)
-    assert np.isfinite(values).sum() < 22_000
-    np.testing.assert_array_equal(few.index[few.labelled], values[few.labelled] % 3)
-    assert len(set(values[few.labelled])) == few.labelled.sum() >= min(labels.labelled.sum(), 4000)
-    for axis, step in ((0, 310), (1, 1)):
-        steps = np.diff(values, axis=axis)
-        assert (steps[np.isfinite(steps)] == step).all()
+def test_a_given_limit_counts_the_models_size():
+    def holds(limit, endmembers, chains):
+        pixel_bytes = bytes_per_pixel(Settings(), endmembers, 5, chains)
+        return MemoryPlan(limit, pixel_bytes).holds(500_000, "auto")
+
+    assert holds(2e9, 4, 2)
+    assert not holds(2e9, 30, 2)
+    assert not holds(2e9, 4, 8)
+    assert holds(None, 30, 8)
+
+
+def test_finished_tiles_leave_no_large_arrays_behind():
+    def array_bytes():
+        lattices = [x for x in gc.get_objects() if type(x) is Lattice]
+        arrays = [x for lattice in lattices for x in vars(lattice).values()]
+        return sum(x.nbytes for x in arrays if isinstance(x, np.ndarray))
+
+    whole()
+    gc.collect()
+    before = array_bytes()
+    whole().predict(IMAGE, progress=False)
+    gc.collect()
+    # The masks of its two fields remain.
+    assert array_bytes() - before <= 2 * CLASSES.size
+
+
+def test_the_report_of_a_prediction_repeats_the_prediction(tmp_path):
+    whole().predict(IMAGE[100:, 100:], seed=7, progress=False).write(tmp_path)
+    assert "run.predict(image, seed=7)" in (tmp_path / "report.html").read_text("utf-8")

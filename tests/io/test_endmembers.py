@@ -61,6 +61,11 @@ def test_other_headers(tmp_path, text):
     assert_is_the_library(read(tmp_path, text))
 
 
+def test_a_total_is_no_spectrum(tmp_path):
+    with pytest.warns(InputWarning, match="as a total: .?Total"):
+        assert_is_the_library(read(tmp_path, ROWS + "Total,0.6,0.7,0.7\n"))
+
+
 def test_encodings(tmp_path):
     for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32"):
         assert_is_the_library(read(tmp_path, ROWS, encoding))

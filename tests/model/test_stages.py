@@ -58,6 +58,14 @@ def test_hb_sample_finds_the_roles_without_names():
         result.predict(scene().image)
 
 
+def test_a_named_model_maps_fractions_and_not_amounts():
+    with pm.Model(name="site"):
+        clusters = hb.stages.cluster_field(4, shape=scene().classes.shape, beta=0.5)
+        hb.stages.linear_mixing(clusters, 3 * scene().image, scene().endmembers, brightness=True)
+        result = hb.sample(**QUICK)
+    np.testing.assert_allclose(result.abundances.sum("endmember"), 1, atol=1e-5)
+
+
 def test_stages_mix_with_the_users_variables():
     with pm.Model():
         classes = hb.stages.class_field(scattered_labels(scene().classes), beta=0.5)

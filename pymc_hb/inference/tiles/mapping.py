@@ -16,7 +16,7 @@ from pymc_hb.errors import InputError
 from pymc_hb.inference.pooling import GRID, label_maps
 from pymc_hb.inference.recipe import Recipe
 from pymc_hb.inference.sampling import single_threaded_blas
-from pymc_hb.inference.tiles.memory import HALO, MemoryPlan
+from pymc_hb.inference.tiles.memory import HALO, MemoryPlan, bytes_per_pixel
 from pymc_hb.inference.tiles.tile import Tile
 from pymc_hb.model.labels import TrainingLabels
 from pymc_hb.spectra.cube import Cube
@@ -28,7 +28,7 @@ _OF_LABELS = ("labels", "label_patches", "label_error", "confidence")
 class Tiling:
     """See `Result.predict` for the meaning of each."""
 
-    memory: MemoryPlan
+    memory_limit: float | None
     cores: int
     progress: bool
     scheduler: Any = None
@@ -105,7 +105,7 @@ def check_scheduler(scheduler: Any) -> None:
         _client(scheduler, stack)
 
 
-def _run(tiles: list[Tile], tiling: Tiling) -> list[Path]:
+def _run(tiles: list[Tile], tiling: Tiling, threads: int) -> list[Path]:
     import dask
     from dask.callbacks import Callback
     from rich.progress import Progress
@@ -124,8 +124,7 @@ def _run(tiles: list[Tile], tiling: Tiling) -> list[Path]:
             return client.gather(futures)
         stack.enter_context(single_threaded_blas())
         stack.enter_context(Callback(posttask=lambda *_: bar.advance(row)))
-        workers = tiling.memory.workers(tiling.cores)
-        return list(dask.compute(*tasks, scheduler="threads", num_workers=workers))
+        return list(dask.compute(*tasks, scheduler="threads", num_workers=threads))
 
 
 def _joined(
@@ -156,9 +155,11 @@ def map_scene(
 ) -> xr.Dataset:
     """The maps that `like` has, for a whole scene. Large ones stay in their tiles' files."""
     files = _TileFiles(tiling.work_dir)
-    cuts = [cuts_of(length, tiling.memory.tile_side) for length in cube.shape]
+    counts = len(recipe.endmembers), like.sizes.get("class_id", 0), recipe.n_chains
+    memory = MemoryPlan(tiling.memory_limit, bytes_per_pixel(recipe.settings, *counts))
+    cuts = [cuts_of(length, memory.tile_side) for length in cube.shape]
     tiles = _tiles(cube, cuts, labels, confidence, recipe=recipe, seed=seed, folder=files.folder)
-    paths = _run(list(tiles), tiling)
+    paths = _run(list(tiles), tiling, memory.workers(tiling.cores))
     if missing := [path for path in paths if not path.exists()]:
         raise InputError(
             f"The workers wrote {missing[0]}, which cannot be seen from here. On a cluster,"
@@ -178,4 +179,4 @@ def map_scene(
         variables["class_areas"] = ("area_draw", "class_id"), areas
     coords: Mapping = {n: like[n].variable for n in ("class_id", "endmember") if n in like.coords}
     maps = xr.Dataset(variables, {**coords, **cube.grid})
-    return maps.compute(scheduler="sync") if maps.nbytes < tiling.memory.limit / 10 else maps
+    return maps.compute(scheduler="sync") if maps.nbytes < memory.limit / 10 else maps

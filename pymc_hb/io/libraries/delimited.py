@@ -14,7 +14,7 @@ from pymc_hb.io.libraries.library import (
     is_band_property,
     is_wavelength_range,
     looks_like_wavelengths,
-    without_empty_spectra,
+    without_other_rows,
 )
 from pymc_hb.io.text.numbers import is_missing, is_number
 from pymc_hb.io.text.tables import Row, Table, read_table, usual_width
@@ -180,7 +180,7 @@ def _from_rows(
     matrix = _matrix(table, body, bands)
     if wavelengths is None:  # They may be in a row of their own.
         return from_series(table.name, matrix, names)
-    return without_empty_spectra(table.name, Library(matrix, names, wavelengths))
+    return without_other_rows(table.name, Library(matrix, names, wavelengths))
 
 
 def _check_other_columns(table: Table, header: Row, others: list[int], bands: list[int]) -> None:

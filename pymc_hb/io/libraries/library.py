@@ -9,6 +9,7 @@ from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import listing, plain
 from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
 
+_TOTALS = ("total", "totals", "grandtotal", "sum")
 _BAND_PROPERTY = re.compile(
     r"(fwhm|resolution|bandwidth).*|.*channelnumber|(band|channel)s?(number|no|index|id|name)?"
     r"|index|id|unnamed0"
@@ -82,18 +83,21 @@ def from_series(file_name: str, series: np.ndarray, names: list[str] | None) -> 
             "taken as a spectrum. If it holds the wavelengths, name it 'wavelength'."
         )
     library = Library(series[kept], names and [names[index] for index in kept], wavelengths)
-    return without_empty_spectra(file_name, library)
+    return without_other_rows(file_name, library)
 
 
-def without_empty_spectra(file_name: str, library: Library) -> Library:
-    """Drop names that have no values, such as a note beneath a table."""
-    has_values = np.isfinite(library.spectra).any(axis=1)
-    if library.names is None or has_values.all():
+def without_other_rows(file_name: str, library: Library) -> Library:
+    """Drop what a spreadsheet has beside its spectra: notes without values, and their total."""
+    if library.names is None:
         return library
-    names = np.array(library.names)
-    if dropped := [name for name in names[~has_values].tolist() if name]:
+    names, keep = np.array(library.names), np.isfinite(library.spectra).any(axis=1)
+    if dropped := [name for name in names[~keep].tolist() if name]:
         warn_input(f"{file_name}: left out, for lack of values: {listing(dropped)}.")
-    return Library(library.spectra[has_values], names[has_values].tolist(), library.wavelengths)
+    is_total = np.array([plain(name) in _TOTALS for name in library.names], bool) & keep
+    if is_total.any() and (keep & ~is_total).any():
+        warn_input(f"{file_name}: left out, as a total: {listing(names[is_total].tolist())}.")
+        keep &= ~is_total
+    return Library(library.spectra[keep], names[keep].tolist(), library.wavelengths)
 
 
 def _may_be_wavelengths(name: str, values: np.ndarray, others: np.ndarray) -> bool:

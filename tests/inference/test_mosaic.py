@@ -1,0 +1,57 @@
+"""The small image that stands in for a large scene."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pymc_hb.inference.completion import complete
+from pymc_hb.inference.mosaic import Mosaic
+from pymc_hb.inference.preparation import Request, prepare, read_scene
+from pymc_hb.model.labels import TrainingLabels
+from pymc_hb.model.settings import CANDIDATES
+from pymc_hb.spectra.cube import Cube
+from tests.support.scenes import fields, scattered_labels
+
+INDEX = np.arange(300 * 310.0).reshape(300, 310)
+VALID = np.ones(INDEX.shape, bool)
+
+
+@pytest.mark.parametrize("share", [0.001, 0.02, 0.5])
+def test_it_holds_true_pixels_and_each_label_once(share):
+    labels = TrainingLabels.read(scattered_labels(INDEX % 3 + 1, share), VALID)
+    mosaic = Mosaic(VALID, labels, 20_000, 0.2)
+    values, few = mosaic.cube(Cube(INDEX[..., None])).image.values[..., 0], mosaic.labels(labels)
+    assert np.isfinite(values).sum() < 21_000
+    np.testing.assert_array_equal(few.index[few.labelled], values[few.labelled] % 3)
+    assert len(set(values[few.labelled])) == few.labelled.sum()
+    # At worst, a window of 20 x 20 pixels holds the labels of its central 12 x 12.
+    assert few.labelled.sum() >= min(labels.labelled.sum(), 0.35 * 16_000 * share)
+    for axis, step in ((0, 310), (1, 1)):
+        steps = np.diff(values, axis=axis)
+        assert (steps[np.isfinite(steps)] == step).all()
+
+
+def test_a_rare_class_keeps_its_labels_when_few_fit():
+    given = np.ones(INDEX.shape)
+    given[211, 137] = 2
+    labels = TrainingLabels.read(given, VALID)
+    few = Mosaic(VALID, labels, 1000, 0).labels(labels)
+    assert few.scene_places(few.index == 1).tolist() == [[211, 137]]
+
+
+def test_it_gets_the_features_and_the_start_of_the_whole_scene():
+    image, classes = fields(shape=(120, 130), noise=0.3)
+    image[40:50, 20:70] = np.nan
+    labels = scattered_labels(classes, 0.1) * np.isfinite(image[..., 0])
+    labels[60:] = labels[:, 80:] = 0
+    scene = read_scene(Request.of(image, labels, 4, None, smoothing=4))
+    mosaic = Mosaic(scene.valid, scene.labels, 10_000, 0.2)
+    small = scene._replace(cube=mosaic.cube(scene.cube), labels=mosaic.labels(scene.labels))
+    whole, part = (
+        complete(replace(prepare(x, 1), settings=scene.settings), CANDIDATES["fields"])
+        for x in (scene, small)
+    )
+    assert len(part.feature_rows) < 0.6 * len(whole.feature_rows)
+    assert part.features.contrast == pytest.approx(whole.features.contrast, rel=1e-5)
+    np.testing.assert_allclose(part.guess.means, whole.guess.means, atol=1e-4)
