@@ -102,8 +102,11 @@ def _implementation(output: Variable) -> Callable:
         return function
     if isinstance(op, Blockwise) and op.gufunc_spec and op.gufunc_spec[0] == "numpy.matmul":
         return np.matmul
-
     if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get(type(op.scalar_op))):
+        is_by_row = node.inputs[0].ndim == 2 and op.axis == (1,)
+        if ufunc is np.add and is_by_row and node.inputs[0].dtype == output.dtype == "float64":
+            # Over short rows, this is several times faster than `sum`.
+            return lambda x: np.einsum("ij->i", x)
         return lambda x: ufunc.reduce(x, op.axis, output.dtype)
 
     def perform(*inputs: Any) -> Any:

@@ -1,8 +1,10 @@
 """Run a kernel over fixed chunks of pixels, on any number of threads, with one result."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
@@ -10,6 +12,18 @@ T = TypeVar("T")
 
 CHUNK = 4096 + 16
 """Pixels a chunk. Its log-probabilities fit the L2 cache; a power of two would alias its rows."""
+
+_CHUNK: ContextVar[int] = ContextVar("chunk", default=CHUNK)
+
+
+@contextmanager
+def long_chunks() -> Iterator[None]:
+    """For one of several chains on threads, which wait for Python's lock between kernels."""
+    token = _CHUNK.set(4 * CHUNK)
+    try:
+        yield
+    finally:
+        _CHUNK.reset(token)
 
 
 @cache
@@ -20,7 +34,8 @@ def _pool(_process: int, workers: int) -> ThreadPoolExecutor:
 
 def map_chunks(work: Callable[[slice], T], size: int, threads: int = 1) -> list[T]:
     """`work` on each chunk of `range(size)`, in order. Chunks must not depend on each other."""
-    chunks = [slice(start, min(start + CHUNK, size)) for start in range(0, size, CHUNK)]
+    length = _CHUNK.get()
+    chunks = [slice(start, min(start + length, size)) for start in range(0, size, length)]
     threads = min(threads, len(chunks) // 2)
     if threads <= 1:
         return [work(chunk) for chunk in chunks]

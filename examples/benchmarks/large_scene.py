@@ -6,6 +6,8 @@ Needs about 4 GB of disk in the temporary folder.
 import sys
 import tempfile
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from itertools import combinations, product
 from pathlib import Path
@@ -16,7 +18,7 @@ from measuring import in_new_process, seconds
 import pymc_hb as hb
 from pymc_hb.evaluation import indian_pines, split_labels, synthetic_scene
 from pymc_hb.inference.tiles.mapping import cuts_of
-from pymc_hb.inference.tiles.memory import MIN_TILE_SIDE
+from pymc_hb.inference.tiles.memory import MAX_TILE_SIDE, MIN_TILE_SIDE
 
 BANDS = 200
 
@@ -49,34 +51,35 @@ def scaling() -> None:
     print(f"ten times the pixels: {times[1] / times[0]:.1f} x the time")
 
 
+def arithmetic(threads: int) -> None:
+    """A fixed amount of work that shares nothing: the most that a second core can give."""
+    with ThreadPoolExecutor(threads) as pool:
+        for seed in range(400):
+            pool.submit(lambda rng: rng.standard_normal(500_000).sum(), np.random.default_rng(seed))
+
+
 def workers() -> None:
+    """Eight tiles of the default size. Each way runs three times in turn, and its best counts."""
     from distributed import Client, LocalCluster
 
-    with tempfile.TemporaryDirectory() as folder:
-        header, _, labels = write_scene(Path(folder), 700)
-        image = hb.open_image(header)
-        result = hb.fit(
-            image[:200, :200],
-            np.load(labels)[:200, :200],
-            draws=30,
-            tune=10,
-            seed=0,
-            progress=False,
-        )
-        # This limit cuts the image into 16 tiles.
-        predict = partial(result.predict, progress=False, memory_limit="1GB")
-        predict(image[:50, :50])
-        one, two = (seconds(partial(predict, image, cores=n)) for n in (1, 2))
-        print(f"threads: {one:.0f} s on one, {one / two:.2f} x as fast on two", flush=True)
-        times = []
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        header, _, labels = write_scene(Path(folder), 4 * MAX_TILE_SIDE)
+        image, sweeps = hb.open_image(header)[: 2 * MAX_TILE_SIDE], {"draws": 40, "tune": 10}
+        labels = np.load(labels)[:300, :300]
+        result = hb.fit(image[:300, :300], labels, seed=0, progress=False, **sweeps)
+        predict = partial(result.predict, image, progress=False)
+        options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+        ways = {}
         for n in (1, 2):
-            options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
-            with LocalCluster(n_workers=n, **options) as cluster, Client(cluster) as client:
-                predict(image[:400, :20], scheduler=client)
-                times.append(seconds(partial(predict, image, scheduler=client)))
-        print(
-            f"cluster: {times[0]:.0f} s on one worker, {times[0] / times[1]:.2f} x as fast on two"
-        )
+            cluster = stack.enter_context(LocalCluster(n_workers=n, **options))
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+            ways["arithmetic", n] = partial(arithmetic, n)
+            ways["threads", n] = partial(predict, cores=n)
+            ways["cluster", n] = partial(predict, scheduler=client)
+        rounds = [{way: seconds(ways[way]) for way in sorted(ways)} for _ in range(3)]
+    for name in ("arithmetic", "threads", "cluster"):
+        one, two = (min(times[name, n] for times in rounds) for n in (1, 2))
+        print(f"{name}: {one:.1f} s on one, {one / two:.2f} x as fast on two")
 
 
 def seams() -> None:

@@ -1,6 +1,5 @@
 """Map one tile: its label fields are sampled anew, under a run's draws of the shared parameters."""
 
-import gc
 import hashlib
 import threading
 from dataclasses import dataclass, replace
@@ -9,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 
+from custom_steps.kernels.chunks import long_chunks
 from pymc_hb.files import whole_file
 from pymc_hb.inference.pooling import pooled_maps, preview_map
 from pymc_hb.inference.recipe import Recipe
 from pymc_hb.inference.sampling import Chains
 from pymc_hb.inference.summaries import ChainSummary
+from pymc_hb.inference.tiles.heap import collect_models, reuse_freed_memory
 from pymc_hb.inference.tiles.replay import Replay
 from pymc_hb.model.labels import TrainingLabels
 from pymc_hb.model.presets import Problem
@@ -38,15 +39,16 @@ class Tile:
 
     def __call__(self) -> Path:
         """The file that holds the tile's maps. One that is already there is not made again."""
+        reuse_freed_memory()
         problem = self._problem()
         path = self.folder / f"{self.seed[1]}-{self.seed[2]}-{self._fingerprint(problem)}.npz"
         if not path.exists():
-            maps = self._sample(problem) if problem.projected.valid[self.core].any() else {}
+            with long_chunks():
+                maps = self._sample(problem) if problem.projected.valid[self.core].any() else {}
             with whole_file(path) as scratch:
                 np.savez(scratch, allow_pickle=False, **maps)
-        # A model's graph is full of cycles, which would hold its arrays through many more tiles.
         del problem
-        gc.collect()
+        collect_models(self.cube.shape[0] * self.cube.shape[1])
         return path
 
     def _problem(self) -> Problem:
