@@ -129,8 +129,9 @@ class Potts(Discrete):
     def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
         field = super().__new__(cls, name, *args, **kwargs)
         MODELS_WITH_FIELDS.add(model := pm.modelcontext(None).root)
-        # PyTensor's rewriters remember each op for good, and with it the lattice's large arrays.
-        finalize(model, field.owner.op.lattice.release)
+        if isinstance(field.owner.op, PottsRV):
+            # PyTensor's rewriters remember each op for good, and with it the lattice's arrays.
+            finalize(model, field.owner.op.lattice.release)
         return field
 
     @classmethod

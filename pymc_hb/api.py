@@ -11,7 +11,7 @@ from pymc_hb.inference.preparation import Request, prepare, read_scene
 from pymc_hb.inference.run import run_model
 from pymc_hb.inference.sampling import Schedule, available_cores
 from pymc_hb.inference.tiles.mapping import Tiling
-from pymc_hb.inference.tiles.memory import MemoryPlan, bytes_per_pixel, checked_limit
+from pymc_hb.inference.tiles.memory import MemoryPlan, checked_limit
 from pymc_hb.inference.tiles.scenes import fit_in_tiles, lasting_seed
 from pymc_hb.model.context import context_of
 from pymc_hb.model.presets import declare_model
@@ -115,9 +115,8 @@ def fit(
 ) -> Result:
     """Unmix, cluster and classify an image: `build_model`, then `sample`.
 
-    A scene that does not fit within `memory_limit`, such as "4GB", is mapped in tiles, after the
-    shared parameters are learnt from its labelled areas and a sample of the rest. By default that
-    happens above 540,000 pixels (twice that under the paper's preset), within 2 GB. See
+    A scene that does not fit within `memory_limit` (by default "2GB") is mapped in tiles, after
+    the shared parameters are learnt from its labelled areas and a sample of the rest. See
     `Result.predict` for `scheduler` and `work_dir`, and the two functions for all else.
     """
     request = Request.of(image, labels, endmembers, priors, preset=preset, **settings)
@@ -126,8 +125,8 @@ def fit(
     with Console(stderr=True, quiet=not progress).status(_PREPARING):
         scene = read_scene(request)
         counts = len(scene.endmembers), scene.labels.n_classes if scene.labels else 0
-        memory = MemoryPlan(limit, bytes_per_pixel(scene.settings, *counts, schedule.chains))
-        is_whole = memory.holds(scene.valid.size, preset)
+        memory = MemoryPlan(limit, scene.settings, *counts, schedule.chains)
+        is_whole = memory.holds(scene.valid.size)
         model = declare_model(prepare(scene, schedule.cores)) if is_whole else None
     if model is not None:
         return Result(*run_model(model, schedule))

@@ -27,7 +27,7 @@ class PottsFactor(Factor):
         op, state = variable.owner.op, State(view, view.point)
         unary, beta = op.dist_params(variable.owner)
         self.lattice, self.options = op.lattice, op.options
-        self.unary_parents, self.beta_parents = view.parents(unary), view.parents(beta)
+        self.unary_parents = view.parents(unary)
         self._unary, self._beta = view.function(unary), view.function(beta)
         self._log_normaliser = op.normaliser and view.function(log_normaliser(op.normaliser, beta))
         self._fixed: tuple[np.ndarray, np.ndarray] | None = None

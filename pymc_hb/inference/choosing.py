@@ -11,7 +11,7 @@ from custom_steps.factors.structure import Structure
 from custom_steps.steps.scan import Scan
 from pymc_hb.inference.completion import complete, guess_from_labels
 from pymc_hb.inference.folds import spatial_folds
-from pymc_hb.inference.mosaic import Mosaic, margin_for
+from pymc_hb.inference.mosaic import MARGIN, Mosaic
 from pymc_hb.model.presets import Problem, declare_model
 from pymc_hb.model.settings import CANDIDATES
 
@@ -22,11 +22,11 @@ MOST_PIXELS = 50_000
 def near_labels(problem: Problem) -> tuple[Problem, np.ndarray]:
     """The part of the scene that the search needs, of a bounded size, and its labels' folds."""
     assert problem.labels is not None
-    labels, margin = problem.labels.undoubted(), margin_for(problem.settings)
+    labels = problem.labels.undoubted()
     folds = np.zeros(labels.index.shape, np.int8)
     folds[labels.labelled] = spatial_folds(labels)
-    mosaic = Mosaic(problem.projected.valid, labels, MOST_PIXELS, rest=0, margin=margin)
-    near = ndimage.maximum_filter(mosaic.counted, 2 * margin + 1)
+    mosaic = Mosaic(problem.projected.valid, labels, MOST_PIXELS, rest=0)
+    near = ndimage.maximum_filter(mosaic.counted, 2 * MARGIN + 1)
     small = replace(
         problem,
         settings=mosaic.settings(problem.settings),

@@ -12,11 +12,7 @@ from pymc_hb.spectra.cube import Cube
 from pymc_hb.spectra.projection import Projected
 
 MARGIN = 4
-"""Pixels around the labels, so that their features are smoothed as in the whole scene."""
-
-
-def margin_for(settings: Settings) -> int:
-    return max(MARGIN, settings.smoothing or 0)
+"""Pixels around the labels, as many as the presets smooth over: their features are the scene's."""
 
 
 def _pack(sizes: np.ndarray) -> np.ndarray:
@@ -39,12 +35,7 @@ class Mosaic:
     """
 
     def __init__(
-        self,
-        valid: np.ndarray,
-        labels: TrainingLabels | None,
-        budget: int,
-        rest: float,
-        margin: int = MARGIN,
+        self, valid: np.ndarray, labels: TrainingLabels | None, budget: int, rest: float
     ) -> None:
         self.shape = valid.shape
         if valid.size <= budget:
@@ -53,7 +44,7 @@ class Mosaic:
         elif labels is None:
             self._lay_out(random_windows(valid, budget))
         else:
-            boxes, places, owners = label_windows(labels, margin, (1 - rest) * budget)
+            boxes, places, owners = label_windows(labels, MARGIN, (1 - rest) * budget)
             corners = self._lay_out(np.vstack([boxes, random_windows(valid, rest * budget)]))
             self.counted[tuple((corners[owners] + places - boxes[owners, :2]).T)] = True
         self.source[~valid.ravel()[self.source]] = -1

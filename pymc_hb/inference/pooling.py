@@ -51,7 +51,7 @@ def _stack(
     return _with_coords(model, xr.Dataset(variables))
 
 
-def trace_groups(chains: Chains, context: Context, keep_every: int | None) -> dict[str, xr.Dataset]:
+def trace_groups(chains: Chains, keep_every: int | None) -> dict[str, xr.Dataset]:
     model, summaries = chains.structure.view.model, chains.summaries
     dims = {"class_areas": ("class_id",), "watched_abundances": ("watched_pixel", "endmember")}
     posterior = _stack(model, [summary.draws for summary in summaries], dims)

@@ -36,7 +36,7 @@ def run_model(
     view = chains.structure.view
     states = [State(view, summary.last) for summary in chains.summaries]
     match_clusters(chains)
-    groups = trace_groups(chains, context, schedule.keep_every)
+    groups = trace_groups(chains, schedule.keep_every)
     groups |= {"maps": pooled_maps(chains, context), "agreement": chain_agreement(chains)}
     groups["recipe"] = _endmembers(chains, context, groups)
     record = _record(chains, context, schedule)

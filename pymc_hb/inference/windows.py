@@ -69,6 +69,7 @@ def random_windows(valid: np.ndarray, budget: float) -> np.ndarray:
     """Boxes (n, 4) with data in each, of about `budget` pixels together."""
     rows, columns = (np.arange(0, length, RANDOM_SIDE) for length in valid.shape)
     has_data = np.logical_or.reduceat(np.logical_or.reduceat(valid, rows), columns, 1)
-    low = np.argwhere(has_data) * RANDOM_SIDE
-    low = np.random.default_rng(0).permutation(low)[: int(np.ceil(budget / RANDOM_SIDE**2))]
-    return np.hstack([low, np.minimum(low + RANDOM_SIDE, valid.shape)])
+    low = np.random.default_rng(0).permutation(np.argwhere(has_data) * RANDOM_SIDE)
+    high = np.minimum(low + RANDOM_SIDE, valid.shape)
+    areas = (high - low).prod(1)
+    return np.hstack([low, high])[np.cumsum(areas) - areas < budget]

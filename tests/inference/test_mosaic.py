@@ -32,6 +32,11 @@ def test_it_holds_true_pixels_and_each_label_once(share):
         assert (steps[np.isfinite(steps)] == step).all()
 
 
+def test_a_thin_scene_without_labels_fills_the_budget():
+    mosaic = Mosaic(np.ones((2, 50_000), bool), None, 5000, 0.2)
+    assert 5000 <= (mosaic.source >= 0).sum() < 5100
+
+
 def test_a_rare_class_keeps_its_labels_when_few_fit():
     given = np.ones(INDEX.shape)
     given[211, 137] = 2

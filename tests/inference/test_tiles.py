@@ -14,7 +14,7 @@ import xarray as xr
 
 import pymc_hb as hb
 from custom_steps.lattice import Lattice
-from pymc_hb.inference.tiles.memory import MemoryPlan, bytes_per_pixel
+from pymc_hb.inference.tiles.memory import MemoryPlan, checked_limit
 from pymc_hb.inference.tiles.tile import Tile
 from pymc_hb.model.settings import Settings
 from tests.support.scenes import accuracy, fields, fitted, quick_fit, scattered_labels, scene
@@ -128,15 +128,22 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_maps(tmp_path):
     xr.testing.assert_identical(result.maps, expected.maps)
 
 
-def test_a_given_limit_counts_the_models_size():
-    def holds(limit, endmembers, chains):
-        pixel_bytes = bytes_per_pixel(Settings(), endmembers, 5, chains)
-        return MemoryPlan(limit, pixel_bytes).holds(500_000, "auto")
+def test_the_limit_counts_the_models_size():
+    def holds(endmembers, chains):
+        return MemoryPlan(4e9, Settings(), endmembers, 5, chains).holds(1_000_000)
 
-    assert holds(2e9, 4, 2)
-    assert not holds(2e9, 30, 2)
-    assert not holds(2e9, 4, 8)
-    assert holds(None, 30, 8)
+    assert holds(4, 2)
+    assert not holds(30, 2)
+    assert not holds(4, 8)
+
+
+def test_the_default_limit_leaves_scenes_of_the_first_releases_size_whole():
+    assert MemoryPlan(checked_limit("2GB"), Settings(), 30, 16, 4).holds(538_000)
+
+
+def test_the_chosen_number_of_clusters_does_not_change_the_plan():
+    chosen = Settings(n_clusters=whole().settings["n_clusters"])
+    assert MemoryPlan(1e9, chosen, 3, 4, 2).pixels == MemoryPlan(1e9, Settings(), 3, 4, 2).pixels
 
 
 def test_finished_tiles_leave_no_large_arrays_behind():

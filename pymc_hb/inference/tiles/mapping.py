@@ -16,7 +16,7 @@ from pymc_hb.errors import InputError
 from pymc_hb.inference.pooling import GRID, label_maps
 from pymc_hb.inference.recipe import Recipe
 from pymc_hb.inference.sampling import single_threaded_blas
-from pymc_hb.inference.tiles.memory import HALO, MemoryPlan, bytes_per_pixel
+from pymc_hb.inference.tiles.memory import HALO, MemoryPlan
 from pymc_hb.inference.tiles.tile import Tile
 from pymc_hb.model.labels import TrainingLabels
 from pymc_hb.spectra.cube import Cube
@@ -28,7 +28,7 @@ _OF_LABELS = ("labels", "label_patches", "label_error", "confidence")
 class Tiling:
     """See `Result.predict` for the meaning of each."""
 
-    memory_limit: float | None
+    memory_limit: float
     cores: int
     progress: bool
     scheduler: Any = None
@@ -156,7 +156,7 @@ def map_scene(
     """The maps that `like` has, for a whole scene. Large ones stay in their tiles' files."""
     files = _TileFiles(tiling.work_dir)
     counts = len(recipe.endmembers), like.sizes.get("class_id", 0), recipe.n_chains
-    memory = MemoryPlan(tiling.memory_limit, bytes_per_pixel(recipe.settings, *counts))
+    memory = MemoryPlan(tiling.memory_limit, recipe.settings, *counts)
     cuts = [cuts_of(length, memory.tile_side) for length in cube.shape]
     tiles = _tiles(cube, cuts, labels, confidence, recipe=recipe, seed=seed, folder=files.folder)
     paths = _run(list(tiles), tiling, memory.workers(tiling.cores))

@@ -8,8 +8,8 @@ from pymc_hb.errors import InputError
 from pymc_hb.model.settings import Settings
 
 DEFAULT_LIMIT = 2e9
-WHOLE_BY_DEFAULT = {"auto": 540_000, "paper": 1_080_000}
-"""Pixels that are sampled whole unless a limit is given, since only whole runs can be refitted."""
+ALWAYS_WHOLE = {"auto": 540_000, "paper": 1_080_000}
+"""Pixels that the default limit never tiles. Programs count on refitting scenes of this size."""
 
 BASE_BYTES = 600e6
 """The interpreter, the libraries, and the buffers of a pass over the cube."""
@@ -20,9 +20,10 @@ HALO = 16
 """Pixels that a tile reads beyond each side of the part that it keeps."""
 
 
-def checked_limit(limit: str | float | None) -> float | None:
+def checked_limit(limit: str | float | None) -> float:
     if limit is None:
-        return None
+        # Dask is slow to import, and most scenes never need it.
+        return DEFAULT_LIMIT
     from dask.utils import parse_bytes
 
     try:
@@ -34,33 +35,33 @@ def checked_limit(limit: str | float | None) -> float | None:
     return size
 
 
-def bytes_per_pixel(settings: Settings, endmembers: int, classes: int, chains: int) -> int:
-    """The arrays of the process that holds the data and every chain's running summaries."""
-    clusters = settings.n_clusters or max(6 * classes, endmembers + 1)
-    features = 800 if settings.preset == "auto" or settings.n_features else 0
-    each_chain = (
-        (56 if settings.preset == "auto" else 40) * endmembers + 2 * clusters + 10 * classes
-    )
-    return 250 + features + 72 * endmembers + 4 * clusters + 16 * classes + chains * each_chain
-
-
 @dataclass(frozen=True)
 class MemoryPlan:
-    given_limit: float | None
-    pixel_bytes: int
+    limit: float
+    settings: Settings
+    endmembers: int
+    classes: int
+    chains: int
 
     @property
-    def limit(self) -> float:
-        return self.given_limit or DEFAULT_LIMIT
+    def pixel_bytes(self) -> int:
+        """The arrays of the process that holds the data and every chain's running summaries."""
+        is_auto, endmembers, classes = self.settings.preset == "auto", self.endmembers, self.classes
+        # The most that a preset chooses, so that giving its choice back leaves the plan as it is.
+        clusters = max(self.settings.n_clusters or 0, 6 * classes, endmembers + 1)
+        features = 800 if is_auto or self.settings.n_features else 0
+        shared = 250 + features + 72 * endmembers + 4 * clusters + 16 * classes
+        each_chain = (56 if is_auto else 40) * endmembers + 2 * clusters + 10 * classes
+        return shared + self.chains * each_chain
 
     @property
     def pixels(self) -> float:
         """Pixels that can be sampled at once. Too low a limit gives the smallest tiles."""
         return max(self.limit - BASE_BYTES, 0) / self.pixel_bytes
 
-    def holds(self, size: int, preset: str) -> bool:
-        most = self.pixels if self.given_limit else WHOLE_BY_DEFAULT[preset]
-        return size <= max(most, MIN_TILE_SIDE**2)
+    def holds(self, size: int) -> bool:
+        least = ALWAYS_WHOLE[self.settings.preset] if self.limit >= DEFAULT_LIMIT else 0
+        return size <= max(self.pixels, least, MIN_TILE_SIDE**2)
 
     @property
     def tile_side(self) -> int:

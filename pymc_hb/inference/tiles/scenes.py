@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import collected_notes, warn_input
-from pymc_hb.inference.mosaic import Mosaic, margin_for
+from pymc_hb.inference.mosaic import Mosaic
 from pymc_hb.inference.preparation import Scene, prepare
 from pymc_hb.inference.recipe import Recipe
 from pymc_hb.inference.run import Run, run_model
 from pymc_hb.inference.sampling import Schedule, new_seed
 from pymc_hb.inference.tiles.mapping import Tiling, check_scheduler, map_scene
-from pymc_hb.inference.tiles.memory import MemoryPlan
+from pymc_hb.inference.tiles.memory import DEFAULT_LIMIT, MemoryPlan
 from pymc_hb.model.labels import TrainingLabels
 from pymc_hb.model.presets import declare_model
 
@@ -39,7 +39,7 @@ def _learn_on_mosaic(
 ) -> tuple[Run, TrainingLabels | None]:
     """The run on the scene's mosaic, and the scene's labels with the patches that it doubted."""
     labels = scene.labels
-    mosaic = Mosaic(scene.valid, labels, memory.mosaic_pixels, REST, margin_for(scene.settings))
+    mosaic = Mosaic(scene.valid, labels, memory.mosaic_pixels, REST)
     source = f"{(mosaic.source >= 0).sum():,} pixels"
     if labels:
         source += f", with {mosaic.counted.sum():,} of the {labels.labelled.sum():,} labels"
@@ -48,9 +48,10 @@ def _learn_on_mosaic(
             f"The scene is too large to sample whole within {memory.limit / 1e9:.3g} GB. The shared"
             f" parameters are learnt from {source}, and the maps are made in tiles."
         )
+        if schedule.keep_every:
+            warn_input("Tiles keep no per-pixel draws. For keep_every, raise memory_limit.")
     small = scene._replace(
         cube=mosaic.cube(scene.cube),
-        valid=mosaic.source >= 0,
         labels=labels and mosaic.labels(labels),
         settings=mosaic.settings(scene.settings),
         notes=scene.notes + notes,
@@ -66,7 +67,7 @@ def _learn_on_mosaic(
 
 def _given_limit(tiling: Tiling) -> dict[str, float]:
     """It sets the tiles' size, so a call that repeats the maps needs it."""
-    return {} if tiling.memory_limit is None else {"memory_limit": tiling.memory_limit}
+    return {} if tiling.memory_limit == DEFAULT_LIMIT else {"memory_limit": tiling.memory_limit}
 
 
 def fit_in_tiles(scene: Scene, schedule: Schedule, memory: MemoryPlan, tiling: Tiling) -> Run:
