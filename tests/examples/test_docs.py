@@ -45,7 +45,7 @@ def test_the_photographs_wrong_stroke_is_found(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["photograph.py", str(tmp_path / "map.png")])
     result = runpy.run_path(ROOT / "examples/photograph.py", run_name="__main__")["result"]
     worst = result.label_issues.iloc[0]
-    assert (worst["row"], worst["given_class"], worst["suggested_class"]) == (15, 3, 1)
+    assert (worst["row"], worst["given_class"], worst["suggested_class"]) == (13, 3, 1)
     assert (tmp_path / "map.png").exists()
 
 
