@@ -20,7 +20,7 @@ _uncollected = 0
 def reuse_freed_memory() -> None:
     """Undo Dask's default for glibc, under which each sweep gets its arrays anew from the system.
 
-    That halves a worker's speed. These are the values that glibc reaches when it is left alone.
+    That makes a worker much slower. These are the values that glibc reaches when it is left alone.
     """
     is_default = os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASK_TRIM_THRESHOLD
     if is_default and platform.libc_ver()[0] == "glibc":
