@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pymc_hb as hb
 from pymc_hb.cli.console import INTERRUPTED, say
 from pymc_hb.errors import InputError
 from pymc_hb.results.folder import REPORT, RUN, write_folder
@@ -21,6 +20,13 @@ TILES_CLAIM = ".tiles-of-pymc-hb"
 
 def run_file(path: Path) -> Path:
     return path / RUN if path.is_dir() else path
+
+
+def _reopened(path: Path) -> "Result":
+    from pymc_hb.results.result import Result
+    from pymc_hb.results.storage import read_run
+
+    return Result(*read_run(path, lazy=True))
 
 
 def run_and_write(
@@ -44,7 +50,8 @@ def run_and_write(
         write_folder(result, out, overwrite, command(result))
         if claim.exists() and tiles.exists() and not result.partial:
             # Large maps are read from the tiles as they are used.
-            result = hb.load(out / RUN)
+            is_lazy = any(values.chunks for values in result.maps.values())
+            result = _reopened(out / RUN) if is_lazy else result
             shutil.rmtree(tiles, ignore_errors=True)
     finally:
         if not tiles.exists():

@@ -46,7 +46,8 @@ def write_run(path: Path, groups: Mapping[str, xr.Dataset], record: Mapping[str,
             )
 
 
-def read_run(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+def read_run(path: Path, lazy: bool = False) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """With `lazy`, the maps stay in the file whatever their size."""
     if not path.is_file():
         raise InputError(f"There is no saved run at {path}.")
     try:
@@ -63,7 +64,7 @@ def read_run(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
                 f" to {FORMAT_VERSION}. Upgrade pymc-hb."
             )
         groups = {
-            name[1:]: group.chunk(y=256) if _is_large(name, group) else group.load()
+            name[1:]: group.chunk(y=256) if _stays(name, group, lazy) else group.load()
             for name, group in opened.items()
             if name != "/"
         }
@@ -75,5 +76,5 @@ def read_run(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
             group.close()
 
 
-def _is_large(name: str, group: xr.Dataset) -> bool:
-    return name == "/maps" and group.nbytes > LAZY_BYTES
+def _stays(name: str, group: xr.Dataset, lazy: bool) -> bool:
+    return name == "/maps" and (lazy or group.nbytes > LAZY_BYTES)
