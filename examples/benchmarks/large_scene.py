@@ -59,24 +59,29 @@ def arithmetic(threads: int) -> None:
 
 
 def workers() -> None:
-    """Eight tiles of the default size. Each way runs three times in turn, and its best counts."""
+    """Four tiles of the default size. Each way runs four times in turn, and its best counts."""
     from distributed import Client, LocalCluster
 
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        header, _, labels = write_scene(Path(folder), 4 * MAX_TILE_SIDE)
-        image, sweeps = hb.open_image(header)[: 2 * MAX_TILE_SIDE], {"draws": 40, "tune": 10}
+        header, _, labels = write_scene(Path(folder), 2 * MAX_TILE_SIDE)
+        image, sweeps = hb.open_image(header), {"draws": 40, "tune": 10}
         labels = np.load(labels)[:300, :300]
         result = hb.fit(image[:300, :300], labels, seed=0, progress=False, **sweeps)
         predict = partial(result.predict, image, progress=False)
-        options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         ways = {}
         for n in (1, 2):
-            cluster = stack.enter_context(LocalCluster(n_workers=n, **options))
+            cluster = stack.enter_context(
+                LocalCluster(n_workers=n, threads_per_worker=1, **options)
+            )
             client = stack.enter_context(Client(cluster, set_as_default=False))
             ways["arithmetic", n] = partial(arithmetic, n)
             ways["threads", n] = partial(predict, cores=n)
             ways["cluster", n] = partial(predict, scheduler=client)
-        rounds = [{way: seconds(ways[way]) for way in sorted(ways)} for _ in range(3)]
+        rounds = []
+        for _ in range(4):
+            rounds.append({way: seconds(ways[way]) for way in sorted(ways)})
+            print(*(f"{name} {n}: {t:.1f} s" for (name, n), t in rounds[-1].items()), flush=True)
     for name in ("arithmetic", "threads", "cluster"):
         one, two = (min(times[name, n] for times in rounds) for n in (1, 2))
         print(f"{name}: {one:.1f} s on one, {one / two:.2f} x as fast on two")

@@ -68,9 +68,14 @@ class Mosaic:
             places = np.stack(np.divmod(self.source, self.shape[1]), -1)
         else:
             places = labels.places.reshape(-1, 2)[self.source]
-        index, polygons = self.take(labels.index, -1), self.take(labels.patches, -1)
         return replace(
-            labels, index=index, polygons=polygons, confidence=None, doubted=None, places=places
+            labels,
+            index=self.take(labels.index, -1),
+            polygons=self.take(labels.patches, -1),
+            confidence=None,
+            doubted=None,
+            places=places,
+            scene_proportions=labels.proportions,
         )
 
     def settings(self, settings: Settings) -> Settings:

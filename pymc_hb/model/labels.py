@@ -42,6 +42,8 @@ class TrainingLabels:
     """(H, W): the labels that the model is not shown, though it still judges them."""
     places: np.ndarray | None = None
     """(H, W, 2): for a mosaic, each pixel's row and column in the whole scene."""
+    scene_proportions: np.ndarray | None = None
+    """(J,): for a mosaic, which favours rare classes, their shares in the whole scene."""
 
     @classmethod
     def read(cls, labels: Any, valid: np.ndarray) -> "TrainingLabels":
@@ -82,6 +84,8 @@ class TrainingLabels:
 
     @property
     def proportions(self) -> np.ndarray:
+        if self.scene_proportions is not None:
+            return self.scene_proportions
         counts = np.bincount(self.index[self.labelled], minlength=self.n_classes)
         return counts / counts.sum()
 

@@ -37,12 +37,13 @@ def test_a_thin_scene_without_labels_fills_the_budget():
     assert 5000 <= (mosaic.source >= 0).sum() < 5100
 
 
-def test_a_rare_class_keeps_its_labels_when_few_fit():
+def test_a_rare_class_keeps_its_labels_and_its_share_when_few_fit():
     given = np.ones(INDEX.shape)
     given[211, 137] = 2
     labels = TrainingLabels.read(given, VALID)
     few = Mosaic(VALID, labels, 1000, 0).labels(labels)
     assert few.scene_places(few.index == 1).tolist() == [[211, 137]]
+    assert few.proportions[1] == 1 / given.size
 
 
 def test_it_gets_the_features_and_the_start_of_the_whole_scene():
