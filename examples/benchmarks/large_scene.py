@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from measuring import in_new_process, seconds
+from threadpoolctl import threadpool_limits
 
 import pymc_hb as hb
 from pymc_hb.evaluation import indian_pines, split_labels, synthetic_scene
@@ -52,21 +53,22 @@ def scaling() -> None:
 
 
 def arithmetic(threads: int) -> None:
-    """A fixed amount of work that shares nothing: the most that a second core can give."""
-    with ThreadPoolExecutor(threads) as pool:
-        for seed in range(400):
-            pool.submit(lambda rng: rng.standard_normal(500_000).sum(), np.random.default_rng(seed))
+    """Small matrix products that wait for nothing: the most that a second core can give."""
+    matrix = np.ones((400, 400), np.float32)
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        for _ in range(1500):
+            pool.submit(lambda: (matrix @ matrix)[0, 0])
 
 
 def workers() -> None:
-    """Four tiles of the default size. Each way runs four times in turn, and its best counts."""
+    """Four tiles of the default size and sweeps. The ways take turns, and their best counts."""
     from distributed import Client, LocalCluster
 
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         header, _, labels = write_scene(Path(folder), 2 * MAX_TILE_SIDE)
-        image, sweeps = hb.open_image(header), {"draws": 40, "tune": 10}
+        image = hb.open_image(header)
         labels = np.load(labels)[:300, :300]
-        result = hb.fit(image[:300, :300], labels, seed=0, progress=False, **sweeps)
+        result = hb.fit(image[:300, :300], labels, seed=0, progress=False)
         predict = partial(result.predict, image, progress=False)
         options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         ways = {}
@@ -79,7 +81,7 @@ def workers() -> None:
             ways["threads", n] = partial(predict, cores=n)
             ways["cluster", n] = partial(predict, scheduler=client)
         rounds = []
-        for _ in range(4):
+        for _ in range(2):
             rounds.append({way: seconds(ways[way]) for way in sorted(ways)})
             print(*(f"{name} {n}: {t:.1f} s" for (name, n), t in rounds[-1].items()), flush=True)
     for name in ("arithmetic", "threads", "cluster"):

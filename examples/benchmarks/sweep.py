@@ -20,10 +20,12 @@ if __name__ == "__main__":
     for side, n_endmembers, n_clusters, n_classes in [(200, 9, 12, 5), (600, 7, 40, 6)]:
         scene = synthetic_scene((side, side), n_endmembers, n_clusters, n_classes, n_bands=50)
         settings = {"preset": "paper", "endmembers": scene.endmembers, "n_clusters": n_clusters}
-        fit = partial(hb.fit, scene.image, scene.labels, chains=1, tune=20, draws=150, **settings)
-        floor = floor_seconds(side**2, n_endmembers)
-        row = f"{side} x {side}: floor {1e3 * floor:.1f} ms"
-        for cores in (1, 2):
-            sweep = kept_sweep_seconds(partial(fit, cores=cores, seed=0, progress=False))
-            row += f"; cores={cores} {1e3 * sweep:.1f} ms, {sweep / floor:.2f} x"
-        print(row, flush=True)
+        fit = partial(hb.fit, scene.image, scene.labels, chains=1, tune=10, draws=60, **settings)
+        ways = [partial(floor_seconds, side**2, n_endmembers)] + [
+            partial(kept_sweep_seconds, partial(fit, cores=cores, seed=0, progress=False))
+            for cores in (1, 2)
+        ]
+        # A shared machine's speed drifts, so they take turns, and the best of each counts.
+        floor, one, two = np.min([[way() for way in ways] for _ in range(4)], 0)
+        ratios = f"one core {one / floor:.2f} x, two cores {two / floor:.2f} x"
+        print(f"{side} x {side}: floor {1e3 * floor:.1f} ms; {ratios}", flush=True)
