@@ -53,7 +53,7 @@ def scaling() -> None:
 
 
 def arithmetic(threads: int) -> None:
-    """Small matrix products that wait for nothing: the most that a second core can give."""
+    """Small matrix products that wait for nothing: what a second core gives on this machine."""
     matrix = np.ones((400, 400), np.float32)
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         for _ in range(1500):
