@@ -44,6 +44,7 @@ class SamplingOptions:
     sum_out: bool = False
     tempering: float = 1.0
     cut: tuple[str, ...] = ()
+    renumber: bool = True
     known: np.ndarray | None = None
     """For a partly observed field, its labels, with -1 where they are missing."""
     token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
@@ -139,6 +140,9 @@ class Potts(Discrete):
         The power of the data's likelihood in this field's update. Only 1 is exact.
     cut : names of variables
         Children that follow the labels but are left out of their update. This is not exact.
+    renumber : bool
+        Whether the step may swap whole labels, with their parameters. Turn it off where the
+        starting labels have a meaning that the model's density could outvote.
 
     Examples
     --------
@@ -185,6 +189,7 @@ class Potts(Discrete):
         sum_out: bool = False,
         tempering: float = 1.0,
         cut: Sequence[str] = (),
+        renumber: bool = True,
         known: np.ndarray | None = None,
         shape: Any = None,
         **kwargs: Any,
@@ -225,7 +230,9 @@ class Potts(Discrete):
         elif is_random(beta) or (is_random(unary) and NumpyFunction(beta)() > 0):
             message = "A pseudo-likelihood stands in for this field's unknown normaliser."
             warnings.warn(message, ApproximationWarning, stacklevel=4)
-        options = SamplingOptions(tune_beta, approximate, sum_out, tempering, tuple(cut), known)
+        options = SamplingOptions(
+            tune_beta, approximate, sum_out, tempering, tuple(cut), renumber, known
+        )
         return super().dist([unary, beta], op=PottsRV(lattice=lattice, options=options), **kwargs)
 
 

@@ -167,7 +167,7 @@ def _slice_steps(scratch: np.ndarray, bits: np.ndarray) -> None:
     """Steps along a line, from its slope, curvature and walls in the first four rows of `scratch`.
 
     Along a line the Gaussian's slice is an interval with known ends, so no tail is too far. Against
-    a wall one slice remembers half of its start, so several are taken.
+    a wall a draw from one slice remembers half of its start. Its mirror image in a second does not.
     """
     for i in range(DOUBLES):
         scratch[1, i] = 1 / max(scratch[1, i], 1e-14)
@@ -180,7 +180,8 @@ def _slice_steps(scratch: np.ndarray, bits: np.ndarray) -> None:
             offset = scratch[0, i]
             reach = np.sqrt((offset + scratch[4, i]) ** 2 + 2 * scratch[5, i] * scratch[1, i])
             low, high = max(-reach - offset, scratch[2, i]), min(reach - offset, scratch[3, i])
-            scratch[4, i] = low + (high - low) * scratch[6, i]
+            drawn = low + (high - low) * scratch[6, i]
+            scratch[4, i] = low + high - scratch[4, i] if turn else drawn
 
 
 @kernel

@@ -11,7 +11,7 @@ from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.steps.update import Update
 
-DEGREES, MOVES = 10, 2
+DEGREES, MOVES = 10, 3
 """Of the Student's t that each axis of an ellipse is drawn from; moves in a sweep."""
 
 _WARPS: dict[str, tuple[Callable, Callable, Callable]] = {

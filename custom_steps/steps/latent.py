@@ -36,6 +36,7 @@ class LatentUpdate(Update):
 
     def reset(self) -> None:
         self.usual: np.ndarray | None = None
+        self._averaged = 1
 
     @classmethod
     def match(cls, structure: Structure, name: str) -> Self | None:
@@ -65,7 +66,11 @@ class LatentUpdate(Update):
             if self.usual is None:
                 self.usual = latent.astype(np.float32)
             elif state.tuning:
-                self.usual += np.float32(0.25) * (latent.astype(np.float32) - self.usual)
+                # Later draws weigh more, so that the start is forgotten.
+                self._averaged += 1
+                self.usual += np.float32(3 / (self._averaged + 2)) * (
+                    latent.astype(np.float32) - self.usual
+                )
             noise = (np.ascontiguousarray(precision), self.usual, new_key(rng))
         else:
             kernel, latent = kernels.draw_gaussian, np.empty((len(observed), len(mixing)))

@@ -94,8 +94,11 @@ class GibbsSweep(BlockedStep):
             ways for n, ways in departures(self.structure).items() if n in self.structure.fields
         )
         is_exact &= not any(isinstance(u, CalibrationUpdate | TeacherChoice) for u in self.order)
-        fields = [name for name in self.structure.fields if name in self.updates and is_exact]
-        self.swaps = [LabelSwaps(self.structure, name, self.updates) for name in fields]
+        self.swaps = [
+            LabelSwaps(self.structure, name, self.updates)
+            for name, field in self.structure.fields.items()
+            if is_exact and field.options.renumber and name in self.updates
+        ]
 
     def leave_to(self, steps: Sequence[Any]) -> None:
         """Stop updating the variables that other step methods have."""

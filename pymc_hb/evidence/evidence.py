@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_hb.errors import InputError
 from pymc_hb.evidence.panel import Panel
-from pymc_hb.evidence.sources import Source, sources_for
+from pymc_hb.evidence.sources import EDITIONS, Source, sources_for
 from pymc_hb.evidence.teachers import Teachers
 from pymc_hb.spectra.layers import Layers
 
@@ -27,11 +27,12 @@ class Evidence:
     teachers: Teachers
     contrast: float
     classifier: Any = None
+    edition: int = len(EDITIONS) - 1
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
     def sources(self) -> dict[str, Source]:
-        return sources_for(self.teachers, self.classifier)
+        return sources_for(self.teachers, self.classifier, self.edition)
 
     @property
     def panel(self) -> Panel:
@@ -60,7 +61,9 @@ class Evidence:
         own = {name: ("teacher", getattr(teachers, name)) for name in _OF_TEACHERS}
         kind = "" if self.classifier is None else type(self.classifier).__name__
         attrs = {"n_classes": teachers.n_classes, "contrast": self.contrast, "classifier": kind}
-        return xr.Dataset(layers | own, attrs=attrs | {"token": self.token})
+        return xr.Dataset(
+            layers | own, attrs=attrs | {"edition": self.edition, "token": self.token}
+        )
 
     @classmethod
     def from_dataset(cls, data: xr.Dataset, classifier: Any) -> "Evidence":
@@ -76,4 +79,5 @@ class Evidence:
         )
         # A run that is still the latest in this process need not learn again.
         token = uuid.uuid4().hex if kind else data.attrs["token"]
-        return cls(teachers, float(data.attrs["contrast"]), classifier, token)
+        edition = int(data.attrs.get("edition", 0))
+        return cls(teachers, float(data.attrs["contrast"]), classifier, edition, token)

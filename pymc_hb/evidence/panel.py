@@ -18,9 +18,9 @@ class Panel:
         known = teachers.standardised(teachers.layers)
         core = rows_of(known, teachers.is_core)
         self._likeness = Likeness(core)
-        known["likeness"] = self._likeness(core)
+        known |= self._likeness(core)
         self._scorers = [source.build(teachers, known) for source in sources.values()]
-        bands = teachers.scaled("bands", core["bands"])
+        bands = core["scaled_bands"]
         self._bands = np.ascontiguousarray(np.column_stack([-2 * bands, np.vecdot(bands, bands)]).T)
 
     def __call__(
@@ -32,7 +32,7 @@ class Panel:
 
         def judge(chunk: slice) -> np.ndarray:
             some = self.teachers.standardised(rows_of(layers, chunk))
-            some["likeness"] = self._likeness(some)
+            some |= self._likeness(some)
             for out, scorer in zip(scores, self._scorers, strict=True):
                 out[chunk] = scorer(some, left_out[chunk])
             return self._unlikeness(some, left_out[chunk], scores[:, chunk])
@@ -41,7 +41,7 @@ class Panel:
 
     def _unlikeness(self, layers: Layers, left_out: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """The product of two distances to the nearest teacher and of some doubt, as a logarithm."""
-        bands, likeness = self.teachers.scaled("bands", layers["bands"]), layers["likeness"]
+        bands, likeness = layers["scaled_bands"], layers["likeness"]
         squares = np.column_stack([bands, np.ones(len(bands), np.float32)]) @ self._bands
         if (rows := np.flatnonzero(left_out >= 0)).size:
             is_own = left_out[rows, None] == self.teachers.patches[self.teachers.is_core]

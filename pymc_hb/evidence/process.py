@@ -6,7 +6,7 @@ from scipy.spatial.distance import pdist
 
 from pymc_hb.evidence.kernels import add_matern
 from pymc_hb.evidence.teachers import Teachers
-from pymc_hb.spectra.layers import CONTEXT, Layers
+from pymc_hb.spectra.layers import CONTEXT, PLAIN, Layers
 
 ROWS_AT_ONCE = 128
 """Their likeness to the teachers then stays in the processor's cache."""
@@ -27,9 +27,10 @@ class Likeness:
             part = np.column_stack([-2 * rows, np.ones(self.size), np.vecdot(rows, rows)])
             self._parts[name] = np.ascontiguousarray(3 / (2 * typical) ** 2 * part.T, np.float32)
 
-    def __call__(self, layers: Layers) -> np.ndarray:
-        """(n, teachers), from 0 to 1."""
+    def __call__(self, layers: Layers) -> Layers:
+        """Likenesses (n, teachers), from 0 to 1: of the pixels alone, and with their context."""
         total = np.zeros((len(layers["broad"]), self.size), np.float32)
+        plain = np.empty_like(total)
         for start in range(0, len(total), 16 * ROWS_AT_ONCE):
             sides = {}
             for name in CONTEXT:
@@ -41,16 +42,21 @@ class Likeness:
                 block = total[start + at : start + at + ROWS_AT_ONCE]
                 for name, part in self._parts.items():
                     add_matern(block.ravel(), (sides[name][at : at + ROWS_AT_ONCE] @ part).ravel())
+                    if name == PLAIN[-1]:
+                        np.divide(block, len(PLAIN), out=plain[start + at :][: len(block)])
                 block /= len(CONTEXT)
-        return total
+        return {"likeness": total, "plain_likeness": plain}
 
 
 class Process:
-    """`shared` is the variance of a patch's effect, and `noise` that of one label."""
+    """`by` names a likeness. `shared` is the variance of a patch's effect, and `noise` that of
+    one label."""
 
-    def __init__(self, teachers: Teachers, known: Layers, shared: float, noise: float) -> None:
-        core = teachers.is_core
-        self.patches, likeness = teachers.patches[core], known["likeness"].astype(float)
+    def __init__(
+        self, teachers: Teachers, known: Layers, by: str, shared: float, noise: float
+    ) -> None:
+        core, self.by = teachers.is_core, by
+        self.patches, likeness = teachers.patches[core], known[by].astype(float)
         doubt = (1 - teachers.trust[core]) / np.maximum(teachers.trust[core], 1e-3)
         effect = (self.patches[:, None] == self.patches) * (shared + (shared + 0.1) * doubt)
         covariance = (likeness + likeness.T) / 2 + 1 + effect + np.diag(noise * (1 + doubt))
@@ -59,9 +65,9 @@ class Process:
 
     def __call__(self, layers: Layers, left_out: np.ndarray) -> np.ndarray:
         """Scores (n, J). Leaving a patch out needs only its block of the inverse covariance."""
-        scores = layers["likeness"] @ self.weights.astype(np.float32) + self.weights.sum(0)
+        scores = layers[self.by] @ self.weights.astype(np.float32) + self.weights.sum(0)
         for patch in np.intersect1d(left_out, self.patches):
             own, rows = np.flatnonzero(self.patches == patch), left_out == patch
             misses = np.linalg.solve(self.inverse[np.ix_(own, own)], self.weights[own])
-            scores[rows] -= (layers["likeness"][rows] + 1) @ self.inverse[own].T @ misses
+            scores[rows] -= (layers[self.by][rows] + 1) @ self.inverse[own].T @ misses
         return scores

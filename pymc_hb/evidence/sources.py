@@ -69,21 +69,42 @@ class Source:
     """Whether it helps to judge the teachers, for which it is fitted several times."""
 
 
-SOURCES = {
-    "sharp process": Source(partial(Process, shared=0.003, noise=0.01), 0.68, is_quick=True),
-    "smooth process": Source(partial(Process, shared=0.1, noise=0.2), 0.68, is_quick=True),
-    "context trees": Source(_bagged(classifiers.trees(10, True), CONTEXT, 4), 0.17),
-    "pixel trees": Source(_bagged(classifiers.trees(8, True), PLAIN, 2), 0.3, is_quick=True),
-    "band forest": Source(_bagged(classifiers.trees(6, False), ("bands",), 4), 0.38),
-    "discriminant": Source(_bagged(classifiers.discriminant, CONTEXT, 2), 0.08, is_quick=True),
-    "fine clusters": Source(_bagged(classifiers.mixture, ("whitened_2",), 2), 0.1),
-    "field clusters": Source(_bagged(classifiers.mixture, ("whitened_32",), 2), 0.14),
-}
+_SHARP = partial(Process, by="likeness", shared=0.003, noise=0.01)
+_CONTEXT_TREES = _bagged(classifiers.trees(10, True), CONTEXT, 4)
+_BAND_FOREST = _bagged(classifiers.trees(6, False), ("bands",), 4)
+_FIELD_CLUSTERS = _bagged(classifiers.mixture, ("whitened_32",), 2)
+
+EDITIONS = [
+    {
+        "sharp process": Source(_SHARP, 0.68),
+        "smooth process": Source(partial(Process, by="likeness", shared=0.1, noise=0.2), 0.68),
+        "context trees": Source(_CONTEXT_TREES, 0.17),
+        "pixel trees": Source(_bagged(classifiers.trees(8, True), PLAIN, 2), 0.3),
+        "band forest": Source(_BAND_FOREST, 0.38),
+        "discriminant": Source(_bagged(classifiers.discriminant, CONTEXT, 2), 0.08),
+        "fine clusters": Source(_bagged(classifiers.mixture, ("whitened_2",), 2), 0.1),
+        "field clusters": Source(_FIELD_CLUSTERS, 0.14),
+    },
+    {
+        "context process": Source(_SHARP, 0.18, is_quick=True),
+        "context trees": Source(_CONTEXT_TREES, 0.43, is_quick=True),
+        "field clusters": Source(_FIELD_CLUSTERS, 0.17, is_quick=True),
+        "pixel process": Source(
+            partial(Process, by="plain_likeness", shared=0.03, noise=0.05), 0.66, is_quick=True
+        ),
+        "pixel clusters": Source(_bagged(classifiers.mixture, ("broad",), 2), 0.4, is_quick=True),
+        "band forest": Source(_BAND_FOREST, 0.18),
+        "band discriminant": Source(
+            _bagged(classifiers.discriminant, ("scaled_bands",), 2), 0.15, is_quick=True
+        ),
+    },
+]
+"""A fit uses the last. A saved run holds teachers and weights, so it needs its own to predict."""
 
 
-def sources_for(teachers: Teachers, classifier: Any) -> dict[str, Source]:
+def sources_for(teachers: Teachers, classifier: Any, edition: int = -1) -> dict[str, Source]:
     """Nothing is known of the user's own evidence, so its weight has a wide prior."""
-    sources = dict(SOURCES)
+    sources = dict(EDITIONS[edition])
     if "given" in teachers.layers:
         sources["your map"] = Source(_given("given"), 0.4, 1, True)
         sources["your map, smoothed"] = Source(_given("given_2"), 0.4, 1, True)

@@ -64,7 +64,8 @@ class Teachers:
 
     def doubted(self, groups: np.ndarray) -> np.ndarray:
         """Which pixels of a map of patch ids lie in a patch that teaches little."""
-        return np.isin(groups, self.patch_ids[self.trust < 0.5])
+        trust = np.bincount(self.patches, self.trust) / np.bincount(self.patches)
+        return np.isin(groups, self._patches[0][trust < 0.5])
 
     def to_leave_out(self, patch_ids: np.ndarray) -> np.ndarray:
         """For some pixels' `patch_ids`, the patch from 0 that must not teach them, or -1.
@@ -89,10 +90,11 @@ class Teachers:
             )
         return scales
 
-    def scaled(self, name: str, rows: np.ndarray) -> np.ndarray:
+    def _scaled(self, name: str, rows: np.ndarray) -> np.ndarray:
         """A layer in units of the teachers' spread."""
         centre, gain = self._scales[name]
         return ((rows - centre) * gain).clip(-1e4, 1e4)
 
     def standardised(self, layers: Layers) -> Layers:
-        return layers | {name: self.scaled(name, layers[name]) for name in CONTEXT}
+        scaled = {name: self._scaled(name, layers[name]) for name in CONTEXT}
+        return layers | scaled | {"scaled_bands": self._scaled("bands", layers["bands"])}

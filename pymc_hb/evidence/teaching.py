@@ -1,7 +1,8 @@
 """Decide how far each label teaches: as far as the model, shown the other patches, believes it.
 
 The classifiers and the belief depend on each other, so they take turns, as in EM. The belief is
-the posterior of the model in `pymc_hb.model.evidence`, at the mode of its parameters.
+the posterior of the model in `pymc_hb.model.evidence`, at the mode of its parameters. Where
+there are strays, the labels around a teacher and its spectrum also have a say.
 """
 
 from dataclasses import replace
@@ -14,12 +15,13 @@ from custom_steps.channel import Channel
 from pymc_hb.evidence.panel import Panel
 from pymc_hb.evidence.sources import sources_for
 from pymc_hb.evidence.teachers import CORE, MOST, Teachers, thinned
+from pymc_hb.labels.strays import class_chances
 from pymc_hb.labels.training import TrainingLabels
 from pymc_hb.spectra.layers import Layers, rows_of
 
 ROUNDS = 2
 PATCH_ERROR_PRIOR, CONFIDENCE_PRIOR = (1, 14), (4, 1)
-BENEFIT_OF_DOUBT = 2.5
+BENEFIT_OF_DOUBT = 2.0
 """Added to a patch's log-odds of being right. To lose the one right patch of an unusual kind
 costs more than to keep a wrong one, which its rivals outvote."""
 PATCH_DISCOUNT, TEACHING_DISCOUNT = 0.75, 0.85
@@ -96,7 +98,7 @@ def choose_teachers(
     teachers = Teachers(
         known, np.where(is_sure, given, usual), patch_ids, np.ones(len(kept)), core, n_classes
     )
-    patches = movable_patches(labels, certain)[kept]
+    patches, places = movable_patches(labels, certain)[kept], np.argwhere(labels.labelled)[kept]
     channel, judge = (
         Channel(given, patches, powers, n_classes),
         Channel(given[core], patches[core], powers[core], n_classes),
@@ -109,6 +111,9 @@ def choose_teachers(
         logits = np.tensordot(weights, scores, 1)
         right = channel.right_patches(logits, confidence, shifts)
         trust = special.expit(special.logit(right.clip(1e-9, 1 - 1e-9)) + BENEFIT_OF_DOUBT)
+        if (given != usual).any():
+            chances = class_chances(labels.index, places, n_classes, logits)
+            trust *= np.where(channel.is_lone, 1, chances[range(len(kept)), usual] ** 2 + 1e-9)
         trust = np.where(is_sure, 1, trust)
         # However they are doubted, some patch of each class has to teach it.
         best = np.zeros(n_classes)

@@ -1,15 +1,17 @@
 """The groups of labels that are right or wrong together, and are left out together."""
 
-from itertools import product
-
 import numpy as np
-from scipy import ndimage
-from scipy.special import softmax
+from scipy import ndimage, sparse
+from scipy.spatial import KDTree
+
+from pymc_hb.labels.strays import class_chances
 
 LARGEST_AREA, BLOCK = 1024, 24
-"""A connected area of more labels than this was hardly drawn as one, and is cut into blocks."""
+"""A connected area of more pixels than this was hardly drawn as one, and is cut into blocks."""
 MANY_STRAYS, SMALL_BLOCK = 0.1, 12
 """Nor were the areas of labels with that share of strays, which are cut into smaller blocks."""
+LARGEST_POINT, WIDEST_GAP = 4, 4
+"""An area of so few labels is a point. Points this many pixels apart were labelled in one look."""
 
 
 def connected_areas(index: np.ndarray, where: np.ndarray) -> np.ndarray:
@@ -21,32 +23,22 @@ def connected_areas(index: np.ndarray, where: np.ndarray) -> np.ndarray:
     return areas
 
 
-def _nearby_labels(index: np.ndarray, places: np.ndarray, n_classes: int) -> np.ndarray:
-    """For `places` (n, 2), each class's other labels within 5 x 5. Adjacent ones count twice."""
-    padded = np.pad(index, 2, constant_values=-1)
-    counts, rows = np.zeros((len(places), n_classes + 1), np.uint8), np.arange(len(places))
-    for down, right in product(range(-2, 3), repeat=2):
-        seen = padded[places[:, 0] + 2 + down, places[:, 1] + 2 + right]
-        counts[rows, seen] += (0, 2, 1)[max(abs(down), abs(right))]
-    return counts[:, :-1]
+def _areas_across_gaps(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each label in row order, a number for its area, and the pixels which that area covers.
 
-
-def _without_strays(given: np.ndarray, nearby: np.ndarray) -> np.ndarray:
-    """Each label's likeliest class, at the rate of strays and the pull that explain them best.
-
-    Clean labels show no strays, and then stay as they are however fine their grain.
+    Scattered points of one class make one area if they are near each other.
     """
-    n_classes, some = nearby.shape[1], slice(None, None, len(given) // 5000 + 1)
-    wrong, fits = np.geomspace(1e-4, 0.9 * (1 - 1 / n_classes), 40)[:, None], []
-    for pull in np.geomspace(0.1, 3, 8):
-        agrees = softmax(pull * nearby[some], 1)[range(len(given[some])), given[some]]
-        scores = np.log((1 - wrong) * agrees + wrong * (1 - agrees) / (n_classes - 1)).sum(1)
-        fits.append((scores.max(), pull, wrong[scores.argmax(), 0]))
-    _, pull, rate = max(fits)
-    lead = nearby.max(1) - nearby[range(len(given)), given]
-    return np.where(
-        pull * lead > np.log((1 - rate) * (n_classes - 1) / rate), nearby.argmax(1), given
-    )
+    where = index >= 0
+    areas = connected_areas(index, where)
+    cover, given, places = np.bincount(areas)[areas], index[where], np.argwhere(where)
+    is_point = cover <= LARGEST_POINT
+    for j in np.unique(given[is_point]):
+        own = is_point & (given == j)
+        pairs = KDTree(places[own]).query_pairs(WIDEST_GAP, p=np.inf, output_type="ndarray")
+        links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (own.sum(),) * 2)
+        parts = sparse.csgraph.connected_components(links, directed=False)[1]
+        areas[own], cover[own] = areas.max() + 1 + parts, np.bincount(parts)[parts] * WIDEST_GAP**2
+    return areas, cover
 
 
 def _numbered(*keys: np.ndarray) -> np.ndarray:
@@ -70,17 +62,14 @@ def label_groups(
     owner, loose = given.copy(), groups < 0
     if loose.any():
         voted, where = np.full(index.shape, -1, np.int16), tuple(places[loose].T)
-        owner[loose] = _without_strays(
-            given[loose], _nearby_labels(index, places[loose], n_classes)
-        )
-        owner = np.where(
-            np.bincount(owner[owner == given], minlength=n_classes)[given] == 0, given, owner
-        )
+        owner[loose] = class_chances(index, places[loose], n_classes).argmax(1)
+        # A class that would lose all its labels keeps them.
+        owner = np.where(np.isin(given, given[owner == given]), owner, given)
         voted[where] = owner[loose]
-        areas = connected_areas(voted, voted >= 0)
+        areas, cover = _areas_across_gaps(voted)
         is_noisy = np.mean((owner != given)[loose]) > MANY_STRAYS
         side, largest = (SMALL_BLOCK, SMALL_BLOCK**2) if is_noisy else (BLOCK, LARGEST_AREA)
-        blocks = places[loose].T // side * (np.bincount(areas)[areas] > largest)
+        blocks = places[loose].T // side * (cover > largest)
         groups[loose] = groups.max() + 1 + _numbered(areas, *blocks)
     groups = _numbered(groups, owner)
     first = np.unique(groups, return_index=True)[1]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from custom_steps import NoisyLabels, Potts
+from custom_steps.graph.numpy_function import NumpyFunction
 from custom_steps.lattice import Lattice
 from custom_steps.potts import n_labels_of
 from pymc_hb.errors import InputError
@@ -26,7 +27,7 @@ def add_dims(**dims: Any) -> None:
         values = np.arange(values) if np.ndim(values) == 0 else values
         if name not in model.coords:
             model.add_coord(name, values)
-        elif int(model.dim_lengths[name].eval(mode="FAST_COMPILE")) != len(values):
+        elif int(NumpyFunction(model.dim_lengths[name])()) != len(values):
             raise InputError(f"The model's dim {name!r} must have the length {len(values)}.")
 
 
@@ -79,6 +80,8 @@ def class_field(
     chances = np.where(is_given, right, (1 - right) / (labels.n_classes - 1))
     with np.errstate(divide="ignore"):
         unary[labels.labelled] = np.log(chances)
+    # The density would rather give the largest area to the commonest class, whatever its labels.
+    potts.setdefault("renumber", False)
     classes = Potts("classes", unary, beta, mask=mask, dims=("y", "x"), **potts)
     remember(labels=labels, confidence=right)
     return classes

@@ -1,12 +1,14 @@
 """Stage 1 for spectra: each pixel is a linear mixture of endmembers, plus white noise."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
+from scipy.optimize import nnls
 
 from custom_steps import LogUniform
 from custom_steps.potts import n_labels_of
@@ -18,6 +20,9 @@ from pymc_hb.spectra.cube import Cube
 from pymc_hb.spectra.endmembers import choose_endmembers
 from pymc_hb.spectra.projection import Projected, project, span_of
 from pymc_hb.spectra.survey import survey
+
+GUESSED_PIXELS, GUESS_WEIGHT = 2000, 4
+"""The pixels that amounts are guessed from, and the weight of that against a typical cluster's."""
 
 
 def pixel_rows(clusters: TensorVariable, image: Any) -> np.ndarray:
@@ -56,37 +61,64 @@ def _paper_abundances(clusters: TensorVariable, count: int, priors: Priors) -> T
     return pm.Normal("abundances", means[index], sd[index], dims=("pixel", "endmember"))
 
 
+class AmountGuess(NamedTuple):
+    """The amounts of each starting cluster, (K, R), and how many pixels that guess is worth."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    weight: float
+
+
+def _guess_amounts(
+    projected: Projected,
+    coordinates: np.ndarray,
+    scale: float,
+    noise: float,
+    start: np.ndarray,
+    count: int,
+) -> AmountGuess:
+    """From non-negative least squares on some pixels. `start` (P,) has their `count` clusters.
+
+    Left free, a cluster's mean, its variance and its pixels' amounts hold each other back for
+    thousands of sweeps, and the noise with them.
+    """
+    some = slice(None, None, len(start) // GUESSED_PIXELS + 1)
+    amounts = np.array([nnls(coordinates.T, row, maxiter=999)[0] for row in projected.inside[some]])
+    # Every cluster has a share in all pixels, so that an empty one has a guess too.
+    shares = np.eye(count)[start[some]].T + 3 / len(amounts)
+    shares /= shares.sum(1, keepdims=True)
+    means = shares @ amounts
+    # A cluster that is narrower than least squares is uncertain would slow its pixels down.
+    doubt = np.minimum(noise * np.square(np.linalg.inv(coordinates)).sum(0), (0.3 * scale) ** 2)
+    variances = shares @ amounts**2 - means**2 + doubt + (0.1 * scale) ** 2
+    return AmountGuess(means, variances, GUESS_WEIGHT * len(start) / count)
+
+
 def _amounts(
     clusters: TensorVariable,
     scale: float,
     priors: Priors,
     with_means: bool = True,
-    extra: Any = 0,
+    guess: AmountGuess | None = None,
     is_lit: np.ndarray | None = None,
 ) -> TensorVariable:
     """Non-negative amounts, which are fractions times a brightness. `scale` is a typical one.
 
-    `extra` (R,) is a sum of squares that the prior adds to each cluster's own. An endmember
-    that is not `is_lit` is shade, which has no amount and takes what the others leave of one.
+    An endmember that is not `is_lit` is shade, which has no amount and takes what the others
+    leave of one.
     """
     has_shade, lit = is_lit is not None and not is_lit.all(), "endmember"
     if is_lit is not None and has_shade:
         add_dims(**{(lit := "lit_endmember"): int(is_lit.sum())})
     index, dims = cluster_of_pixel(clusters), ("cluster", lit)
-    mean = 0.0
-    if with_means:
-        mean = declare("cluster_means", lambda: pm.HalfNormal.dist(scale), priors, "real", dims)[
-            index
-        ]
-    variances = declare(
-        "cluster_variances",
-        lambda: pm.InverseGamma.dist(2, (0.1 * scale) ** 2 + extra / 2),
-        priors,
-        "positive",
-        dims,
-    )
-    if np.any(extra) and "cluster_variances" not in (priors or {}):
-        remember(start={variances.name: np.full(variances.type.shape, (0.2 * scale) ** 2)})
+    of_means = partial(pm.HalfNormal.dist, scale)
+    of_variances = partial(pm.InverseGamma.dist, 2, (0.1 * scale) ** 2)
+    if guess:
+        shape = 2 + guess.weight / 2
+        of_means = partial(pm.Normal.dist, guess.means, np.sqrt(guess.variances / guess.weight))
+        of_variances = partial(pm.InverseGamma.dist, shape, shape * guess.variances)
+    mean = declare("cluster_means", of_means, priors, "real", dims)[index] if with_means else 0.0
+    variances = declare("cluster_variances", of_variances, priors, "positive", dims)
     amounts = pm.TruncatedNormal(
         "amounts",
         mean,
@@ -110,12 +142,11 @@ def observe_projection(
     endmembers: xr.DataArray,
     brightness: bool,
     priors: Priors,
-    is_wide: bool = False,
+    start: np.ndarray | None = None,
 ) -> TensorVariable:
     """The likelihood of the whole cube, through its projection and one sum of squares.
 
-    With `is_wide`, a cluster of typical size is about as wide as least squares is uncertain, or
-    wider. In narrower ones the amounts and the clusters' parameters hold each other back.
+    `start` (P,) holds starting clusters, on whose amounts the priors are then centred.
     """
     coordinates, is_lit = span_of(endmembers.values)[1], np.nan_to_num(endmembers.values).any(1)
     count, n_bands = len(coordinates), int(np.isfinite(endmembers.values[0]).sum())
@@ -127,10 +158,13 @@ def observe_projection(
     lengths = np.linalg.norm(inside, axis=1)
     if brightness:
         scale = lengths.mean() / np.linalg.norm(coordinates, axis=1).mean()
-        noise = outside.mean() / max(n_bands - count, 1)
-        doubt = np.minimum(noise * np.square(np.linalg.inv(coordinates)).sum(0), (0.3 * scale) ** 2)
-        extra = is_wide * doubt * len(inside) / n_labels_of(clusters)
-        latent = _amounts(clusters, scale, priors, extra=extra, is_lit=is_lit)
+        guess = None
+        if start is not None:
+            noise = outside.mean() / max(n_bands - count, 1)
+            guess = _guess_amounts(
+                projected, coordinates, scale, noise, start, n_labels_of(clusters)
+            )
+        latent = _amounts(clusters, scale, priors, guess=guess, is_lit=is_lit)
     else:
         latent = _paper_abundances(clusters, count, priors)
     mean_square = (np.square(lengths).mean() + outside.mean()) / n_bands

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
+from scipy.cluster.vq import vq
 
 from custom_steps import ApproximationWarning
 from pymc_hb.errors import InputError, warn_input
@@ -108,7 +109,11 @@ def _classes(problem: Problem, labels: TrainingLabels, lattice: dict[str, Any]) 
 def _clusters(problem: Problem) -> TensorVariable:
     settings, projected, guess = problem.settings, problem.pixels, problem.recipe.guess
     assert settings.n_clusters is not None
-    lattice: dict[str, Any] = {"mask": ~projected.valid, "neighbours": settings.neighbours}
+    lattice: dict[str, Any] = {
+        "mask": ~projected.valid,
+        "neighbours": settings.neighbours,
+        "renumber": False,
+    }
     latent = "amounts" if settings.brightness else "abundances"
     cut = [] if settings.abundance_evidence else [latent]
     if problem.labels is None:
@@ -128,6 +133,14 @@ def _clusters(problem: Problem) -> TensorVariable:
         cut=cut,
         **lattice,
     )
+
+
+def _starting_clusters(problem: Problem) -> np.ndarray | None:
+    """Each pixel's nearest starting cluster, (P,), if the abundances only follow the clusters."""
+    guess = problem.recipe.guess
+    if guess is None or problem.settings.abundance_evidence:
+        return None
+    return vq(problem.feature_rows, guess.means, check_finite=False)[0]
 
 
 def declare_model(problem: Problem) -> pm.Model:
@@ -151,7 +164,7 @@ def declare_model(problem: Problem) -> pm.Model:
             problem.recipe.endmembers,
             bool(settings.brightness),
             priors,
-            not settings.abundance_evidence,
+            _starting_clusters(problem),
         )
         remember(grid=problem.grid)
         attach(replace(problem, variables=frozenset(rv.name for rv in model.free_RVs)))

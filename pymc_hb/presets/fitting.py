@@ -44,10 +44,6 @@ def sample_model(
             warnings.simplefilter("ignore", ApproximationWarning)
         averaged = bool(problem and problem.recipe.preset.averages_conditionals)
         sampler = Sampler(model, schedule, averaged, options)
-    if problem:
-        # A preset starts from the labels' own numbering. The paper's density would rather give the
-        # largest area to the commonest class, whatever the labels say.
-        sampler.step.swaps = []
     totals = _totals(schedule.draws, draws, problem is not None)
     chains = sampler.run(
         starts or {}, totals, lambda c: not needs_draws(draws_of(c, is_overfitted))

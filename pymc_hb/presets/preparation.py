@@ -27,7 +27,7 @@ from pymc_hb.presets.problem import Problem
 from pymc_hb.presets.recipe import Recipe
 from pymc_hb.sampling.processes import single_threaded_blas
 from pymc_hb.settings import Settings
-from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.cube import Cube, names_of_bands
 from pymc_hb.spectra.endmembers import choose_endmembers, on_spectral_bands, widened
 from pymc_hb.spectra.features import component_axes
 from pymc_hb.spectra.gaps import Factors, FilledCube, count_gaps, learn_factors, report_gaps
@@ -98,8 +98,7 @@ def _surveyed(image: xr.DataArray, settings: Settings) -> tuple[Cube, Survey, Fa
         cube = FilledCube(cube, learn_factors(cube))
     found = survey(cube)
     if isinstance(cube, FilledCube) or not found.valid.all():
-        axis = cube.band_axis
-        report_gaps(count_gaps(cube), cube, axis.coords.get("band_name", axis["band"]).values)
+        report_gaps(count_gaps(cube), cube, names_of_bands(cube.band_axis))
     return cube, found, Factors.of(found.sample.mean(0), found.covariance)
 
 

@@ -25,7 +25,7 @@ from pymc_hb.scenes.mapping import check_workers, map_scene
 from pymc_hb.scenes.memory import MemoryPlan, checked_limit
 from pymc_hb.scenes.mosaic import Mosaic
 from pymc_hb.settings import Schedule, Settings, new_seed
-from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.cube import Cube, names_of_bands
 from pymc_hb.spectra.gaps import FilledCube, report_gaps
 from pymc_hb.spectra.matching import on_fitted_bands
 
@@ -126,13 +126,13 @@ def predict(
     if evidence is not None and not (takes_map or (takes_classifier and classifier is not None)):
         raise InputError("This run was not fitted with such evidence, so it has no weight for it.")
     memory = MemoryPlan.of(checked_limit(schedule.memory_limit), recipe, run.settings["chains"])
+    check_workers(schedule)
     with collected_notes() as notes:
         cube = _like_the_fitted(image := opened_image(image), recipe, missing_bands)
         if takes_map and recipe.class_ids is not None:
             given = given_cube(opened_layers(evidence, image), cube, recipe.class_ids)
         maps, gaps = map_scene(cube, run, recipe, schedule, memory, given=given)
-        bands = recipe.endmembers
-        report_gaps(gaps, cube, bands.coords.get("band_name", bands["band"]).values)
+        report_gaps(gaps, cube, names_of_bands(recipe.endmembers))
     note = "These maps apply a run to another image. The draws and diagnostics are that run's."
     return replace(
         run,

@@ -155,7 +155,6 @@ def map_scene(
 
     Large maps stay in their tiles' files.
     """
-    check_workers(schedule)
     files, like = _TileFiles(schedule.work_dir), run.maps
     cuts = [cuts_of(length, memory.tile_side) for length in cube.shape]
     draws, tune = draws_to_replay(run, schedule.full)

@@ -58,6 +58,11 @@ Fill = tuple[tuple[float, ...], tuple[float, ...]]
 """Undeclared values for no data: those that fill whole pixels, and those of single bands."""
 
 
+def names_of_bands(spectra: xr.DataArray) -> np.ndarray:
+    """(d,): each band's name, or else its number."""
+    return spectra.coords.get("band_name", spectra["band"]).values
+
+
 class Cube:
     """The bands of `image` (y, x, band) at the positions `bands`; by default those with data."""
 
@@ -101,8 +106,7 @@ class Cube:
 
     def band_names(self, chosen: np.ndarray) -> str:
         """For messages, the names or else the numbers of the `chosen` (d,) bands."""
-        axis = self.band_axis
-        return ", ".join(map(str, axis.coords.get("band_name", axis["band"]).values[chosen]))
+        return ", ".join(map(str, names_of_bands(self.band_axis)[chosen]))
 
     def some_rows(self, count: int = SOME_ROWS) -> np.ndarray:
         """The spectra (n, d) of rows spread from the first to the last."""

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.spectra.cube import Cube, ResampledCube
+from pymc_hb.spectra.cube import Cube, ResampledCube, names_of_bands
 from pymc_hb.spectra.resampling import resampling_matrix
 
 SAME_NM = 0.5
@@ -71,7 +71,7 @@ def on_fitted_bands(cube: Cube, want: xr.DataArray, source_bands: int, may_lack:
         )
     source, target = _wavelengths(have), _wavelengths(want)
     if positions is not None:
-        lacking = want.coords.get("band_name", want["band"]).values[positions < 0]
+        lacking = names_of_bands(want)[positions < 0]
         problem = f"The image lacks bands that the run uses: {', '.join(map(str, lacking[:20]))}."
         advice = 'Fit again without them, or set missing_bands="use" (--missing-bands use).'
         try:

@@ -19,7 +19,7 @@ def test_wrong_pixels_are_found_and_their_share_is_learnt():
     result, wrong = quick_fit(IMAGE, noisy), (noisy != LABELS)[LABELS > 0]
     assert accuracy(result, CLASSES) > 0.99
     assert average_precision_score(wrong, result.label_error.values[LABELS > 0]) > 0.99
-    assert result.wrong_label_share == pytest.approx(wrong.mean(), abs=0.05)
+    assert result.wrong_label_share == pytest.approx(wrong.mean(), abs=0.03)
     assert result.held_out_agreement == pytest.approx(1 - wrong.mean(), abs=0.03)
 
 

@@ -142,3 +142,8 @@ def test_the_papers_preset_keeps_a_large_class_that_has_few_labels():
     image = noisy(spectra[truth - 1], 0.01)
     result = quick_fit(image, labels, preset="paper", endmembers=spectra, n_clusters=2)
     assert (result.classes == truth).mean() > 0.9
+    with pm.Model():
+        clusters = hb.stages.cluster_field(2, hb.stages.class_field(labels))
+        hb.stages.linear_mixing(clusters, image, spectra)
+        drawn = pm.sample(20, tune=50, chains=1, random_seed=0, progressbar=False)
+    assert (drawn.posterior["classes"].values + 1 == truth).mean() > 0.9
