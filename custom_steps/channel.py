@@ -40,10 +40,8 @@ class Channel:
     ) -> np.ndarray:
         """(units, J): the log-probability of each unit's labels together with each shift."""
         table = np.zeros((self.n_patches + self.is_lone.sum(), self.n_labels))
-        table[: self.n_patches], table[self.n_patches :, 1:] = (
-            np.log(np.maximum(shifts, 1e-300)),
-            -1e3,
-        )
+        table[: self.n_patches] = np.log(np.maximum(shifts, 1e-300))
+        table[self.n_patches :, 1:] = -1e3
         add_by_shift(
             table, self._chances(logits, confidence), self.units, self.powers, self.n_patches
         )

@@ -86,10 +86,8 @@ class PottsRV(RandomVariable):
             )
         core = -self.lattice.ndim - 1
         batch = np.broadcast_shapes(unary.shape[:core], np.shape(beta), size or ())
-        unary, beta = (
-            np.broadcast_to(unary, batch + unary.shape[core:]),
-            np.broadcast_to(beta, batch),
-        )
+        unary = np.broadcast_to(unary, batch + unary.shape[core:])
+        beta = np.broadcast_to(beta, batch)
         fields = [
             draw_field(self.lattice, unary_rows(self.lattice, unary[i]), float(beta[i]), rng)
             for i in np.ndindex(batch)

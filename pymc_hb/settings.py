@@ -196,8 +196,8 @@ class Schedule(Keywords):
 
     draws: int = _about(
         int,
-        "Sweeps that each chain keeps. By default 150 (paper: 250; a model of your own: 500), and"
-        " up to 8 times as many until the checks pass.",
+        "Sweeps that each chain keeps. By default 120 (paper: 250; a model of your own: 500), and"
+        " up to 10 times as many until the checks pass.",
         1,
     )
     tune: int = _about(

@@ -17,7 +17,7 @@ from custom_steps.graph.view import ModelView, State
 from custom_steps.simulation import Term, as_logits, rows_term
 
 
-class Teachers(NamedTuple):
+class TeachingSites(NamedTuple):
     """The sites that a field's parameters learn from, with their own and their parent's labels."""
 
     sites: np.ndarray

@@ -17,10 +17,8 @@ from custom_steps.graph.view import State
 def _logits_at(field: PottsFactor, sites: np.ndarray) -> Callable[[State], np.ndarray]:
     """The unary term (n, K) of some sites. For ``data @ weights``, the others cost nothing."""
     view, lattice = field.view, field.lattice
-    unary, state = (
-        field.variable.owner.op.dist_params(field.variable.owner)[0],
-        view.generic_state(np.random.default_rng(0)),
-    )
+    unary = field.variable.owner.op.dist_params(field.variable.owner)[0]
+    state = view.generic_state(np.random.default_rng(0))
     places = np.unravel_index(lattice.pixels[sites], lattice.shape)
 
     def pick(values: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy.special import log_ndtr
 
-from custom_steps.factors.base import Factor, Teachers, VarianceFactor
+from custom_steps.factors.base import Factor, TeachingSites, VarianceFactor
 from custom_steps.graph.numpy_function import Values
 from custom_steps.graph.tables import Table
 from custom_steps.graph.view import ModelView, State
@@ -81,7 +81,7 @@ class GaussianClusters(Factor):
         uses = [self.name, self.field, f"teachers of {self.field}", f"scales of {self.name}"]
         return state.derived((self, "sums"), uses, lambda: known or self._compute_sums(state))
 
-    def teachers(self, state: State) -> Teachers | None:
+    def teachers(self, state: State) -> TeachingSites | None:
         return None if self._is_cut else state.auxiliary.get(f"teachers of {self.field}")
 
     def members(self, state: State) -> tuple[np.ndarray, np.ndarray]:

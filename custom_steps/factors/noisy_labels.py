@@ -52,10 +52,8 @@ class NoisyLabelsFactor(Factor):
         """Right and wrong labels, for each confidence that there is."""
 
         def count() -> tuple[np.ndarray, np.ndarray]:
-            agrees, shown = (
-                state.labels(self.field)[self.labelled] == self._meant(state),
-                self.weights > 0,
-            )
+            agrees = state.labels(self.field)[self.labelled] == self._meant(state)
+            shown = self.weights > 0
             right, wrong = agrees & shown, ~agrees & shown
             return (
                 (right.sum(), wrong.sum()) if self.confidence(state).size == 1 else (right, wrong)

@@ -239,11 +239,9 @@ def move_non_negative(
     """
     size = latent.shape[1]
     seen, scratch = np.zeros((observed.shape[1], BLOCK + 8)), np.zeros((7, DOUBLES))
-    drawn, mean, walls = (
-        np.ones((size, BLOCK + 8)),
-        np.zeros((size, BLOCK + 8)),
-        np.ones((size, BLOCK + 8)),
-    )
+    drawn = np.ones((size, BLOCK + 8))
+    mean = np.zeros((size, BLOCK + 8))
+    walls = np.ones((size, BLOCK + 8))
     lower, inverse = np.zeros((size * size, DOUBLES)), np.zeros((size * size, DOUBLES))
     bits = np.zeros((size * SLICES, DOUBLES), np.uint64)
     sums, squares, residual = np.zeros(offset.shape), np.zeros(offset.shape), 0.0

@@ -161,8 +161,6 @@ def explain_steps(model: pm.Model | None = None) -> pd.DataFrame:
             else "it is outside the stages that the Gibbs updates cover"
         )
         rows.setdefault(name, ("PyMC's own choice", reason))
-    table, found = (
-        pd.DataFrame.from_dict(rows, "index", columns=["step", "reason"]),
-        departures(structure),
-    )
+    table = pd.DataFrame.from_dict(rows, "index", columns=["step", "reason"])
+    found = departures(structure)
     return table.assign(departure=["; ".join(found[name]) or "none" for name in table.index])

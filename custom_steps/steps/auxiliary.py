@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from custom_steps.factors.base import Teachers
+from custom_steps.factors.base import TeachingSites
 from custom_steps.factors.clusters import GaussianClusters
 from custom_steps.factors.full_clusters import FullClusters
 from custom_steps.factors.noisy_labels import NoisyLabelsFactor
@@ -48,7 +48,9 @@ class TeacherChoice(Update):
             draw_labels(total_logits(terms, sites[chunk], field.n_labels), sites[chunk], key, drawn)
 
         map_chunks(draw, len(sites), state.threads)
-        state.set_auxiliary(f"teachers of {self.name}", Teachers(sites, drawn[sites], given[sites]))
+        state.set_auxiliary(
+            f"teachers of {self.name}", TeachingSites(sites, drawn[sites], given[sites])
+        )
 
 
 class ScaleDraw(Update):

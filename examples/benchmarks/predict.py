@@ -53,10 +53,8 @@ def pines() -> None:
 
 def sentinel() -> None:
     """Indian Pines averaged to 10 bands and 6 classes, mirrored out, with fresh noise."""
-    image, labels = (
-        IMAGE.values.reshape(145, 145, 10, -1).mean(-1),
-        np.where(TRAIN > 0, TRAIN % 6 + 1, 0),
-    )
+    image = IMAGE.values.reshape(145, 145, 10, -1).mean(-1)
+    labels = np.where(TRAIN > 0, TRAIN % 6 + 1, 0)
     result, forest = hb.fit(image, labels, seed=0, progress=False), forest_for(image, labels)
     rng = np.random.default_rng(0)
     for side in (1736, 5490):

@@ -37,14 +37,10 @@ def trees(count: int, is_extra: bool) -> Learner:
                     .fit(scaled, classes, weights, check_input=False)
                     .tree_
                 )
-            children, own = (
-                np.column_stack([grown.children_left, grown.children_right]),
-                np.arange(grown.node_count),
-            )
-            children, columns = (
-                np.where(children < 0, own[:, None], children),
-                grown.feature.clip(0),
-            )
+            children = np.column_stack([grown.children_left, grown.children_right])
+            own = np.arange(grown.node_count)
+            children = np.where(children < 0, own[:, None], children)
+            columns = grown.feature.clip(0)
             parts.append(
                 [
                     columns,

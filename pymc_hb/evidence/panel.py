@@ -45,10 +45,8 @@ class Panel:
         squares = np.column_stack([bands, np.ones(len(bands), np.float32)]) @ self._bands
         if (rows := np.flatnonzero(left_out >= 0)).size:
             is_own = left_out[rows, None] == self.teachers.patches[self.teachers.is_core]
-            squares[rows], likeness[rows] = (
-                np.where(is_own, np.inf, squares[rows]),
-                likeness[rows] * ~is_own,
-            )
+            squares[rows] = np.where(is_own, np.inf, squares[rows])
+            likeness[rows] = likeness[rows] * ~is_own
         usual = np.array([source.usual for source in self.sources.values()], np.float32)
         doubt = 1.05 - softmax(np.tensordot(usual, scores, 1).T.copy(), 0).max(0)
         in_bands = np.sqrt(np.maximum(squares.min(1) + np.vecdot(bands, bands), 1e-6))

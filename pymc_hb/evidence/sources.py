@@ -24,11 +24,9 @@ def _bagged(learner: classifiers.Learner, names: tuple[str, ...], repeats: int) 
 
     def build(teachers: Teachers, known: Layers) -> Scorer:
         rng, members = np.random.default_rng(0), []
-        owners, patches, rows = (
-            teachers.owners,
-            teachers.patches,
-            np.hstack([known[n] for n in names]),
-        )
+        owners = teachers.owners
+        patches = teachers.patches
+        rows = np.hstack([known[n] for n in names])
         can_hide = np.bincount(owners)[owners] > 1
         for _ in range(repeats):
             fold = np.argsort(np.lexsort([rng.random(len(owners)), owners])) % 3

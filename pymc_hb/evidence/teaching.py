@@ -99,10 +99,8 @@ def choose_teachers(
         known, np.where(is_sure, given, usual), patch_ids, np.ones(len(kept)), core, n_classes
     )
     patches, places = movable_patches(labels, certain)[kept], np.argwhere(labels.labelled)[kept]
-    channel, judge = (
-        Channel(given, patches, powers, n_classes),
-        Channel(given[core], patches[core], powers[core], n_classes),
-    )
+    channel = Channel(given, patches, powers, n_classes)
+    judge = Channel(given[core], patches[core], powers[core], n_classes)
     quick = {n: s for n, s in sources_for(teachers, classifier).items() if s.is_quick}
     for _ in range(ROUNDS):
         panel = Panel(teachers, quick)

@@ -99,10 +99,8 @@ def members(path: Path) -> dict[str, str]:
             names, start = archive.namelist(), f"/vsizip/{{{path}}}"
     elif suffix in ("tar", "tgz"):
         with tarfile.open(path) as bundle:
-            names, start = (
-                [name.removeprefix("./") for name in bundle.getnames()],
-                f"/vsitar/{path}",
-            )
+            names = [name.removeprefix("./") for name in bundle.getnames()]
+            start = f"/vsitar/{path}"
     else:
         return {}
     return {name: f"{start}/{name}" for name in sorted(names) if "/._" not in f"/{name}"}

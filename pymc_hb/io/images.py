@@ -69,7 +69,7 @@ def open_image(
     """
     import xarray as xr
 
-    from pymc_hb.io.objects import open_object, sources_of
+    from pymc_hb.io.objects import files_behind, open_object
 
     request = Selection("image", variable, time=time, pixel_size=pixel_size)
     parts = list(source) if isinstance(source, list | tuple) else [source]
@@ -103,7 +103,7 @@ def open_image(
             image = image.assign_coords({name: ("band", values[bands], {"units": "nm"})})
     if cube.band_names and any(cube.band_names):
         image = image.assign_coords(band_name=("band", np.array(cube.band_names)[bands]))
-    image.encoding["sources"] = sources_of(*parts, mask)
+    image.encoding["sources"] = files_behind(*parts, mask)
     return image
 
 

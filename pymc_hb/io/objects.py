@@ -110,13 +110,13 @@ def on_grid_of(value: Any, like: xr.DataArray, what: str, is_map: bool = True) -
         coords[last] = value[last].values
     found = xr.DataArray(data, coords, ("y", "x", last), value.name, attrs)
     found = found.squeeze(last) if is_map else found
-    found.encoding["sources"] = sources_of(value)
+    found.encoding["sources"] = files_behind(value)
     if raster.grid.crs == Grid.of(like).crs:
         found.encoding["shapes"] = value.encoding.get("shapes", {})
     return found
 
 
-def sources_of(*inputs: Any) -> list[str]:
+def files_behind(*inputs: Any) -> list[str]:
     """The files that paths and opened objects came from."""
     found = []
     for item in inputs:

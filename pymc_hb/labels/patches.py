@@ -8,8 +8,8 @@ from pymc_hb.labels.strays import class_chances
 
 LARGEST_AREA, BLOCK = 1024, 24
 """A connected area of more pixels than this was hardly drawn as one, and is cut into blocks."""
-MANY_STRAYS, SMALL_BLOCK = 0.1, 12
-"""Nor were the areas of labels with that share of strays, which are cut into smaller blocks."""
+MANY_STRAYS, SMALL_BLOCK = 0.1, 10
+"""Nor were scattered points, or labels with that share of strays. Their blocks are smaller."""
 LARGEST_POINT, WIDEST_GAP = 4, 4
 """An area of so few labels is a point. Points this many pixels apart were labelled in one look."""
 
@@ -24,21 +24,19 @@ def connected_areas(index: np.ndarray, where: np.ndarray) -> np.ndarray:
 
 
 def _areas_across_gaps(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each label in row order, a number for its area, and the pixels which that area covers.
+    """For each label in row order, a number for its area, and whether it is a scattered point.
 
-    Scattered points of one class make one area if they are near each other.
+    Points of one class make one area if they are near each other.
     """
     where = index >= 0
-    areas = connected_areas(index, where)
-    cover, given, places = np.bincount(areas)[areas], index[where], np.argwhere(where)
-    is_point = cover <= LARGEST_POINT
+    areas, given, places = connected_areas(index, where), index[where], np.argwhere(where)
+    is_point = np.bincount(areas)[areas] <= LARGEST_POINT
     for j in np.unique(given[is_point]):
         own = is_point & (given == j)
         pairs = KDTree(places[own]).query_pairs(WIDEST_GAP, p=np.inf, output_type="ndarray")
         links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (own.sum(),) * 2)
-        parts = sparse.csgraph.connected_components(links, directed=False)[1]
-        areas[own], cover[own] = areas.max() + 1 + parts, np.bincount(parts)[parts] * WIDEST_GAP**2
-    return areas, cover
+        areas[own] = areas.max() + 1 + sparse.csgraph.connected_components(links, False)[1]
+    return areas, is_point
 
 
 def _numbered(*keys: np.ndarray) -> np.ndarray:
@@ -66,10 +64,11 @@ def label_groups(
         # A class that would lose all its labels keeps them.
         owner = np.where(np.isin(given, given[owner == given]), owner, given)
         voted[where] = owner[loose]
-        areas, cover = _areas_across_gaps(voted)
-        is_noisy = np.mean((owner != given)[loose]) > MANY_STRAYS
-        side, largest = (SMALL_BLOCK, SMALL_BLOCK**2) if is_noisy else (BLOCK, LARGEST_AREA)
-        blocks = places[loose].T // side * (cover > largest)
+        areas, is_point = _areas_across_gaps(voted)
+        is_fine = is_point | (np.mean((owner != given)[loose]) > MANY_STRAYS)
+        cover = np.bincount(areas)[areas] * np.where(is_point, WIDEST_GAP**2, 1)
+        is_cut = cover > np.where(is_fine, SMALL_BLOCK**2, LARGEST_AREA)
+        blocks = places[loose].T // np.where(is_fine, SMALL_BLOCK, BLOCK) * is_cut
         groups[loose] = groups.max() + 1 + _numbered(areas, *blocks)
     groups = _numbered(groups, owner)
     first = np.unique(groups, return_index=True)[1]

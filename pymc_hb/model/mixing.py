@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
-from scipy.optimize import nnls
 
 from custom_steps import LogUniform
 from custom_steps.potts import n_labels_of
@@ -20,9 +19,6 @@ from pymc_hb.spectra.cube import Cube
 from pymc_hb.spectra.endmembers import choose_endmembers
 from pymc_hb.spectra.projection import Projected, project, span_of
 from pymc_hb.spectra.survey import survey
-
-GUESSED_PIXELS, GUESS_WEIGHT = 2000, 4
-"""The pixels that amounts are guessed from, and the weight of that against a typical cluster's."""
 
 
 def pixel_rows(clusters: TensorVariable, image: Any) -> np.ndarray:
@@ -69,29 +65,10 @@ class AmountGuess(NamedTuple):
     weight: float
 
 
-def _guess_amounts(
-    projected: Projected,
-    coordinates: np.ndarray,
-    scale: float,
-    noise: float,
-    start: np.ndarray,
-    count: int,
-) -> AmountGuess:
-    """From non-negative least squares on some pixels. `start` (P,) has their `count` clusters.
-
-    Left free, a cluster's mean, its variance and its pixels' amounts hold each other back for
-    thousands of sweeps, and the noise with them.
-    """
-    some = slice(None, None, len(start) // GUESSED_PIXELS + 1)
-    amounts = np.array([nnls(coordinates.T, row, maxiter=999)[0] for row in projected.inside[some]])
-    # Every cluster has a share in all pixels, so that an empty one has a guess too.
-    shares = np.eye(count)[start[some]].T + 3 / len(amounts)
-    shares /= shares.sum(1, keepdims=True)
-    means = shares @ amounts
-    # A cluster that is narrower than least squares is uncertain would slow its pixels down.
-    doubt = np.minimum(noise * np.square(np.linalg.inv(coordinates)).sum(0), (0.3 * scale) ** 2)
-    variances = shares @ amounts**2 - means**2 + doubt + (0.1 * scale) ** 2
-    return AmountGuess(means, variances, GUESS_WEIGHT * len(start) / count)
+def typical_amount(projected: Projected, coordinates: np.ndarray) -> float:
+    """The pixels' mean length over that of the endmembers, whose `coordinates` are (R, R)."""
+    lengths = (np.linalg.norm(rows, axis=1).mean() for rows in (projected.inside, coordinates))
+    return float(np.divide(*lengths))
 
 
 def _amounts(
@@ -142,11 +119,11 @@ def observe_projection(
     endmembers: xr.DataArray,
     brightness: bool,
     priors: Priors,
-    start: np.ndarray | None = None,
+    guess: AmountGuess | None = None,
 ) -> TensorVariable:
     """The likelihood of the whole cube, through its projection and one sum of squares.
 
-    `start` (P,) holds starting clusters, on whose amounts the priors are then centred.
+    The priors of the amounts are centred on the `guess`, if there is one.
     """
     coordinates, is_lit = span_of(endmembers.values)[1], np.nan_to_num(endmembers.values).any(1)
     count, n_bands = len(coordinates), int(np.isfinite(endmembers.values[0]).sum())
@@ -155,19 +132,12 @@ def observe_projection(
     inside, outside = projected.inside, projected.outside
     remember(endmembers=endmembers, outside=outside)
     add_dims(endmember=endmembers["endmember"].values, axis=count)
-    lengths = np.linalg.norm(inside, axis=1)
     if brightness:
-        scale = lengths.mean() / np.linalg.norm(coordinates, axis=1).mean()
-        guess = None
-        if start is not None:
-            noise = outside.mean() / max(n_bands - count, 1)
-            guess = _guess_amounts(
-                projected, coordinates, scale, noise, start, n_labels_of(clusters)
-            )
+        scale = typical_amount(projected, coordinates)
         latent = _amounts(clusters, scale, priors, guess=guess, is_lit=is_lit)
     else:
         latent = _paper_abundances(clusters, count, priors)
-    mean_square = (np.square(lengths).mean() + outside.mean()) / n_bands
+    mean_square = (np.vecdot(inside, inside).mean() + outside.mean()) / n_bands
     variance = declare_noise_variance(mean_square, priors)
     mixed = latent @ coordinates
     pm.Normal("image", mixed, pt.sqrt(variance), observed=inside, dims=("pixel", "axis"))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
-from scipy.cluster.vq import vq
 
 from custom_steps import ApproximationWarning
 from pymc_hb.errors import InputError, warn_input
@@ -19,9 +18,10 @@ from pymc_hb.model.cover import COVER_PRIORS
 from pymc_hb.model.evidence import patch_shifts, weighted_evidence
 from pymc_hb.model.fields import class_field, cluster_field, observed_class_field
 from pymc_hb.model.low_level import observe_features, owners_of
-from pymc_hb.model.mixing import observe_projection
+from pymc_hb.model.mixing import AmountGuess, observe_projection
 from pymc_hb.model.priors import check_names, declare
 from pymc_hb.presets.problem import Problem
+from pymc_hb.presets.starting import guess_amounts
 
 FOREIGN_CLUSTER = 1e-30
 """Dirichlet concentration for a cluster that started in another class; its own have 1.
@@ -135,12 +135,17 @@ def _clusters(problem: Problem) -> TensorVariable:
     )
 
 
-def _starting_clusters(problem: Problem) -> np.ndarray | None:
-    """Each pixel's nearest starting cluster, (P,), if the abundances only follow the clusters."""
-    guess = problem.recipe.guess
-    if guess is None or problem.settings.abundance_evidence:
+def _amount_guess(problem: Problem) -> AmountGuess | None:
+    """Only abundances that follow the clusters, and do not inform them, are held near a guess."""
+    recipe, rows, settings = problem.recipe, problem.feature_rows, problem.settings
+    if (
+        recipe.guess is None
+        or rows is None
+        or settings.abundance_evidence
+        or not settings.brightness
+    ):
         return None
-    return vq(problem.feature_rows, guess.means, check_finite=False)[0]
+    return guess_amounts(problem.pixels, recipe.endmembers.values, rows, recipe.guess.means)
 
 
 def declare_model(problem: Problem) -> pm.Model:
@@ -164,7 +169,7 @@ def declare_model(problem: Problem) -> pm.Model:
             problem.recipe.endmembers,
             bool(settings.brightness),
             priors,
-            _starting_clusters(problem),
+            _amount_guess(problem),
         )
         remember(grid=problem.grid)
         attach(replace(problem, variables=frozenset(rv.name for rv in model.free_RVs)))

@@ -62,7 +62,7 @@ def _with_problem(run: Run, problem: Problem, threads: int) -> Run:
         with single_threaded_blas():
             run.maps = run.maps.assign(recipe.cover.maps(problem.pixels, threads))
         run.maps["material"], run.cover = recipe.cover.names, recipe.cover.to_dataset()
-    run.inputs = problem.sources
+    run.inputs = problem.files
     if np.ndim(settings["confidence"]):
         run.maps["confidence"] = GRID, np.asarray(settings.pop("confidence"), float)
     run.settings = {n: np.asarray(value).tolist() for n, value in settings.items()} | run.settings

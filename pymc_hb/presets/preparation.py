@@ -11,7 +11,7 @@ from pymc_hb.errors import InputError, collected_notes
 from pymc_hb.evidence.given import given_cube, given_rows, is_classifier
 from pymc_hb.io.arguments import opened_image, opened_labels, opened_layers
 from pymc_hb.io.libraries import library_column, read_library
-from pymc_hb.io.objects import on_grid_of, sources_of
+from pymc_hb.io.objects import files_behind, on_grid_of
 from pymc_hb.labels.training import TrainingLabels, as_grid
 from pymc_hb.model.priors import Priors
 from pymc_hb.presets.completion import (
@@ -48,7 +48,7 @@ class Inputs(NamedTuple):
     labels: TrainingLabels | None
     recipe: Recipe
     notes: list[str]
-    sources: list[str]
+    files: list[str]
     """The files that it came from, which no output may replace."""
     given: Cube | None = None
     """The user's own class probabilities."""
@@ -155,16 +155,16 @@ def read_inputs(
     recipe = replace(recipe, axes=axes, factors=factors, landmarks=Landmarks.of(found.sample))
     if training:
         recipe = replace(recipe, class_ids=training.ids, label_shares=training.proportions)
-    sources = sources_of(image, labels, endmembers, evidence, settings.confidence)
-    return Inputs(cube, found.valid, training, recipe, notes, sources, probabilities, classifier)
+    files = files_behind(image, labels, endmembers, evidence, settings.confidence)
+    return Inputs(cube, found.valid, training, recipe, notes, files, probabilities, classifier)
 
 
 def prepare(inputs: Inputs, threads: int) -> Problem:
     """Reduce the cube to what the model observes, and settle all that is still open."""
-    cube, _, labels, recipe, notes, sources, given, classifier = inputs
+    cube, _, labels, recipe, notes, files, given, classifier = inputs
     with single_threaded_blas(), collected_notes() as more:
         pixels = project(cube, recipe.endmembers.values, recipe.axes)
-        problem = Problem(recipe, pixels, labels, cube.grid, sources=sources)
+        problem = Problem(recipe, pixels, labels, cube.grid, files=files)
         problem.given = None if given is None else given_rows(given, pixels.valid)
         check_priors(problem, recipe.priors)
         problem = with_cover(with_clusters(with_evidence(problem, classifier, threads)))

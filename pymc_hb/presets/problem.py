@@ -21,7 +21,7 @@ class Problem:
     labels: TrainingLabels | None
     grid: dict[str, xr.Variable] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    sources: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
     feature_rows: np.ndarray | None = None
     given: np.ndarray | None = None
     """(P, J): the user's own class probabilities."""

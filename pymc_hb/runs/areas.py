@@ -69,12 +69,8 @@ def _sample(points: pd.DataFrame, mapped: np.ndarray, sizes: np.ndarray, run: Ru
     return Sample(strata, sizes[present])
 
 
-def estimate_areas(run: Run, points: Any, method: str, field: str) -> pd.DataFrame:
-    require_classes(run)
-    if method not in METHODS:
-        raise InputError(f"method must be {' or '.join(map(repr, METHODS))}, got {method!r}.")
-    maps, known = run.maps, run.maps["class_id"].values
-    points = as_points(points, Grid.of(maps["classes"]), field)
+def _filled(points: pd.DataFrame, run: Run, field: str) -> tuple[pd.DataFrame, np.ndarray, int]:
+    """The points that have a true class, those classes, and how many drawn points have none."""
     truth = _true_ids(points["truth"], run.class_names)
     if (unfilled := int(np.isnan(truth).sum())) == len(points):
         raise InputError(f"No point has a true class yet. Fill in the column {field!r}.")
@@ -87,23 +83,46 @@ def estimate_areas(run: Run, points: Any, method: str, field: str) -> pd.DataFra
             f"{unfilled} of {unfilled + len(points)} points are not filled in, and are left out. If"
             " they were left for being hard to tell, the estimates are too favourable."
         )
+    return points, truth, unfilled
+
+
+def _accuracies(
+    sample: Sample, is_true: np.ndarray, is_mapped: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The table's columns (J,), from each point's true and mapped class, (n, J)."""
+    hits = is_true * is_mapped
+    ratios = {
+        "users": (hits, is_mapped),
+        "producers": (hits, is_true),
+        "overall": (hits.sum(1, keepdims=True), np.ones((len(hits), 1))),
+    }
+    return {
+        f"{kind}_{ending}": np.broadcast_to(values, hits.shape[1])
+        for kind, parts in ratios.items()
+        for ending, values in zip(("accuracy", "low", "high"), sample.ratios(*parts), strict=True)
+    }
+
+
+def estimate_areas(run: Run, points: Any, method: str, field: str) -> pd.DataFrame:
+    require_classes(run)
+    if method not in METHODS:
+        raise InputError(f"method must be {' or '.join(map(repr, METHODS))}, got {method!r}.")
+    maps, known = run.maps, run.maps["class_id"].values
+    points, truth, unfilled = _filled(
+        as_points(points, Grid.of(maps["classes"]), field), run, field
+    )
     rows, columns = points["row"].to_numpy(), points["col"].to_numpy()
     shares = values_at(maps["class_probabilities"], rows, columns).astype(float)
     if blank := np.isnan(shares[:, 0]).sum():
         raise InputError(f"{blank} points lie where the map has no data. Were they drawn for it?")
-    totals, mapped = (
-        run.derived(totals_of),
-        np.searchsorted(known, values_at(maps["classes"], rows, columns)),
-    )
+    totals = run.derived(totals_of)
+    mapped = np.searchsorted(known, values_at(maps["classes"], rows, columns))
     sample, ids = _sample(points, mapped, totals["mapped"], run), np.union1d(known, truth)
     if len(ids) > len(known):
         warn_input(f"The map lacks these true classes: {listing(np.setdiff1d(ids, known))}.")
     widen = (known[:, None] == ids).astype(float)
-    is_true, shares, is_mapped = (
-        (truth[:, None] == ids).astype(float),
-        shares @ widen,
-        widen[mapped],
-    )
+    is_true = (truth[:, None] == ids).astype(float)
+    shares = shares @ widen
     table = pd.DataFrame(
         {"name": [run.class_names.get(i, str(i)) for i in ids]}, pd.Index(ids, name="class_id")
     )
@@ -123,15 +142,7 @@ def estimate_areas(run: Run, points: Any, method: str, field: str) -> pd.DataFra
         table[list(names)] = np.column_stack([area, area - reach, area + reach]).clip(
             0, expected.sum()
         )
-    hits = is_true * is_mapped
-    whole = hits.sum(1, keepdims=True), np.ones((len(hits), 1))
-    for kind, parts in {
-        "users": (hits, is_mapped),
-        "producers": (hits, is_true),
-        "overall": whole,
-    }.items():
-        for ending, values in zip(("accuracy", "low", "high"), sample.ratios(*parts), strict=True):
-            table[f"{kind}_{ending}"] = np.broadcast_to(values, len(ids))
+    table = table.assign(**_accuracies(sample, is_true, widen[mapped]))
     table.attrs = {"method": method, "points": len(points), "unfilled": unfilled}
     return table
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_hb.runs.mixing import COLUMNS, worst_figures
+from pymc_hb.runs.convergence import COLUMNS, worst_figures
 from pymc_hb.runs.run import Run
 
 MAX_R_HAT = 1.05
@@ -117,6 +117,11 @@ def _broken(run: Run) -> list[Fault]:
                 "One chain cannot show whether there are other modes.",
             )
         )
+    return faults + _in_other_modes(run)
+
+
+def _in_other_modes(run: Run) -> list[Fault]:
+    faults = []
     for field, advice in {
         "classes": "Pool more chains, and add labels where the class probabilities are split.",
         "clusters": "Do not interpret single clusters, or try fewer of them.",

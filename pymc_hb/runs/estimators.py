@@ -24,10 +24,8 @@ class Sample:
         """
         squares, degrees = self._members @ self._centred(values) ** 2, self.counts[:, None] - 1.0
         if expected is not None:
-            squares, degrees = (
-                squares + 3 * self._members @ expected / self.counts[:, None],
-                degrees + 3,
-            )
+            squares = squares + 3 * self._members @ expected / self.counts[:, None]
+            degrees = degrees + 3
         # One point shows no spread, so its stratum is given the most that a share can have.
         within = np.where(
             degrees > 0, squares / np.maximum(degrees, 1), np.square(values).max() / 4

@@ -25,10 +25,8 @@ def pixel_hectares(like: xr.DataArray) -> Hectares | None:
     crs = None if grid.crs is None else pyproj.CRS.from_wkt(grid.crs.to_wkt())
     if crs is None or crs.geodetic_crs is None:
         return None
-    to_degrees, geod = (
-        pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True),
-        crs.get_geod(),
-    )
+    to_degrees = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+    geod = crs.get_geod()
     assert geod is not None
 
     def area(row: float, column: float) -> float:

@@ -69,10 +69,8 @@ class Sampler:
             raise InputError(f"hb.sample does not take {name}: {_REFUSED[name]}.")
         context, self.schedule, self.options = context_of(model), schedule, dict(options)
         self.processes = min(schedule.cores, schedule.chains)
-        given, self.callback = (
-            self.options.pop("step", None) or [],
-            self.options.pop("callback", None),
-        )
+        given = self.options.pop("step", None) or []
+        self.callback = self.options.pop("callback", None)
         self.others = list(given) if isinstance(given, Sequence) else [given]
         point, threads = initial_point(model, context.start), schedule.cores // self.processes
         self.step = GibbsSweep(model=model, initial_point=point, threads=threads)

@@ -92,20 +92,16 @@ class CoverDraws:
     def _posterior(self, features: np.ndarray) -> np.ndarray:
         """(n, 3 M + 1): the mean, the ends of the interval, and the distance over the usual one."""
         nearest, squares = self._nearest(features)
-        weights, cover = (
-            _weights(squares, self.misfit),
-            self.cover[nearest].transpose(0, 2, 1).copy(),
-        )
+        weights = _weights(squares, self.misfit)
+        cover = self.cover[nearest].transpose(0, 2, 1).copy()
         order = cover.argsort(-1)
         below = np.take_along_axis(weights[:, None], order, -1).cumsum(-1)
         ends = np.stack([(below < level).sum(-1) for level in (TAIL, 1 - TAIL)], -1)
         low, high = np.take_along_axis(cover, np.take_along_axis(order, ends, -1), -1).transpose(
             2, 0, 1
         )
-        mean, distance = (
-            np.matvec(cover, weights),
-            np.sqrt(squares.min(1, keepdims=True)) / self.usual_distance,
-        )
+        mean = np.matvec(cover, weights)
+        distance = np.sqrt(squares.min(1, keepdims=True)) / self.usual_distance
         low, high = np.minimum(low, mean), np.maximum(high, mean)
         is_known = distance < UNEXPLAINED
         return np.hstack([mean, low * is_known, np.where(is_known, high, 1), distance])

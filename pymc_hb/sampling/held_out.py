@@ -47,10 +47,8 @@ class HeldOutLabels:
         is_open = np.broadcast_to(self._confidence(structure.initial_state()) < 1, sites.shape)
         chosen = np.random.default_rng(0).permutation(np.flatnonzero(is_open))[:MOST_LABELS]
         self.used = np.sort(chosen)
-        self.sites, self.given = (
-            sites[self.used].astype(np.int32),
-            labels.index[labels.labelled][self.used],
-        )
+        self.sites = sites[self.used].astype(np.int32)
+        self.given = labels.index[labels.labelled][self.used]
         self.shares = np.ones(len(self.used))
 
     def _confidence(self, state: State) -> np.ndarray:

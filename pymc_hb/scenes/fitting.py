@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_hb.errors import InputError, collected_notes, warn_input
 from pymc_hb.evidence.given import given_cube, is_classifier
 from pymc_hb.io.arguments import opened_image, opened_layers
-from pymc_hb.io.objects import sources_of
+from pymc_hb.io.objects import files_behind
 from pymc_hb.model.priors import Priors
 from pymc_hb.presets.declaration import declare_model
 from pymc_hb.presets.fitting import sample_model
@@ -139,7 +139,7 @@ def predict(
         maps=maps,
         notes=[note, *notes],
         prediction={"seed": int(schedule.seed), **_repeating(schedule, memory)},
-        inputs=sources_of(image, evidence),
+        inputs=files_behind(image, evidence),
         **dict.fromkeys(["pixel_draws", "label_shapes", "model", "last_states", "scene"]),  # type: ignore[arg-type]
     )
 

@@ -41,10 +41,8 @@ class MemoryPlan:
 
     @classmethod
     def of(cls, limit: float, recipe: Recipe, chains: int) -> "MemoryPlan":
-        settings, endmembers = (
-            recipe.settings,
-            len(recipe.endmembers),
-        )
+        settings = recipe.settings
+        endmembers = len(recipe.endmembers)
         classes = 0 if recipe.class_ids is None else len(recipe.class_ids)
         # The most that a preset chooses, so that giving its choice back leaves the plan as it is.
         clusters = max(settings.n_clusters or 0, 6 * classes, endmembers + 1)

@@ -122,10 +122,8 @@ class Tile:
             model = declare_model(problem)
             first = {name: np.asarray(values[0, 0]) for name, values in self.draws.items()}
             structure = Structure(model, initial_point(model, first))
-            scan, roles = (
-                Scan(structure, {*structure.per_pixel, "patch_shifts"}),
-                find_roles(structure, False),
-            )
+            scan = Scan(structure, {*structure.per_pixel, "patch_shifts"})
+            roles = find_roles(structure, False)
         in_core = np.zeros(self.cube.shape, bool)
         in_core[self.core] = True
         in_core, summaries, areas = roles.lattice.to_sites(in_core), [], []

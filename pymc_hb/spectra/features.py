@@ -73,12 +73,10 @@ def _smoothing_pass(grid: np.ndarray, weights: np.ndarray, out: np.ndarray) -> N
     """`grid` and `out` (H, W, D) have a border of zeros, as `weights` (4, H, W) has."""
     for y in range(1, len(grid) - 1):
         for x in range(1, grid.shape[1] - 1):
-            east, south, south_east, south_west = (
-                weights[0, y, x],
-                weights[1, y, x],
-                weights[2, y, x],
-                weights[3, y, x],
-            )
+            east = weights[0, y, x]
+            south = weights[1, y, x]
+            south_east = weights[2, y, x]
+            south_west = weights[3, y, x]
             west, north = weights[0, y, x - 1], weights[1, y - 1, x]
             north_west, north_east = weights[2, y - 1, x - 1], weights[3, y - 1, x + 1]
             mass = (

@@ -97,10 +97,8 @@ def count_gaps(cube: Cube) -> np.ndarray:
         lacks = ~np.isfinite(block)
         empty = lacks.all(-1)
         partly = lacks.any(-1) & ~empty
-        counts, by_band = (
-            counts + np.array([empty.sum(), partly.sum()]),
-            by_band + lacks[partly].sum(0),
-        )
+        counts = counts + np.array([empty.sum(), partly.sum()])
+        by_band = by_band + lacks[partly].sum(0)
     return np.r_[counts, by_band]
 
 

@@ -19,11 +19,9 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 def _endless_colors() -> Iterator[str]:
     yield from _FIRST
     for i in count():
-        hue, saturation, value = (
-            i * _GOLDEN_RATIO % 1,
-            (0.85, 0.5)[i % 2],
-            (0.55, 0.95, 0.75)[i % 3],
-        )
+        hue = i * _GOLDEN_RATIO % 1
+        saturation = (0.85, 0.5)[i % 2]
+        value = (0.55, 0.95, 0.75)[i % 3]
         channels = colorsys.hsv_to_rgb(hue, saturation, value)
         yield "#" + bytes(round(255 * channel) for channel in channels).hex()
 

@@ -87,11 +87,9 @@ def write_issue_style(geometry: str, path: Path) -> None:
             label=f"wrong at {low:.0%} to {high:.0%}",
         )
         rgba = ",".join(map(str, (*to_bytes(color), 255)))
-        kind, layer, options = (
-            "fill",
-            "SimpleFill",
-            {"style": "no", "outline_color": rgba, "outline_width": 0.8},
-        )
+        kind = "fill"
+        layer = "SimpleFill"
+        options = {"style": "no", "outline_color": rgba, "outline_width": 0.8}
         if geometry == "Point":
             kind, layer, options = "marker", "SimpleMarker", {"color": rgba, "size": 3}
         drawn = _add(

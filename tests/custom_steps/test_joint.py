@@ -69,11 +69,9 @@ def statistics(v, y):
 
 def changes(replicates, positive=False, tuning=False, **options):
     step = GibbsSweep(model=declare(positive, **options))
-    rng, view, likelihood = (
-        np.random.default_rng(0),
-        step.structure.view,
-        step.structure.factors["y"],
-    )
+    rng = np.random.default_rng(0)
+    view = step.structure.view
+    likelihood = step.structure.factors["y"]
     found = []
     for _ in range(replicates):
         values, y = simulate(rng, positive)

@@ -72,10 +72,8 @@ def formula(v, confidence, proportions, beta):
 )
 def test_logp_is_the_papers_up_to_a_constant(keywords, expected):
     model, rng = build(**keywords), np.random.default_rng(1)
-    logp, state = (
-        model.compile_logp(jacobian=False, mode="FAST_COMPILE"),
-        Structure(model).initial_state(),
-    )
+    logp = model.compile_logp(jacobian=False, mode="FAST_COMPILE")
+    state = Structure(model).initial_state()
     offsets = []
     for values in (random_values(rng) for _ in range(5)):
         for name, value in values.items():

@@ -68,10 +68,8 @@ def test_a_swapped_prior_reaches_the_cover(mixed):
 def test_the_declared_model_tells_the_same_story():
     library = MaterialLibrary(LIBRARY, np.repeat(range(3), 6), ["roof", "tree", "soil"])
     model = cover_model(library, np.zeros((4000, library.axes()[0].shape[1] + 1)), None)
-    drawn, naive = (
-        pm.draw(model["cover"], random_seed=0, mode="FAST_COMPILE").max(1),
-        simulated(4000)[1].max(1),
-    )
+    drawn = pm.draw(model["cover"], random_seed=0, mode="FAST_COMPILE").max(1)
+    naive = simulated(4000)[1].max(1)
     assert drawn.mean() == pytest.approx(naive.mean(), abs=4 * naive.std() * np.sqrt(2 / 4000))
 
 

@@ -29,11 +29,9 @@ def predicted(result, image, **keywords):
 def test_a_map_of_probabilities_is_weighed_by_its_worth(tmp_path):
     rng = np.random.default_rng(0)
     classes = rng.integers(1, 4, (30, 30))
-    noise, labels, told = (
-        rng.random((30, 30, 4)),
-        scattered_labels(classes),
-        0.7 * np.eye(3)[classes - 1] + 0.1,
-    )
+    noise = rng.random((30, 30, 4))
+    labels = scattered_labels(classes)
+    told = 0.7 * np.eye(3)[classes - 1] + 0.1
     good, useless = (quick_fit(noise, labels, evidence=e) for e in (told, rng.permutation(told)))
     assert accuracy(good, classes) > 0.95
     weights = [run.evidence_weights.loc["your map", "weight"] for run in (good, useless)]

@@ -64,11 +64,9 @@ def with_draws(values):
 
 def test_a_stuck_chain_a_nan_and_one_unmixed_element_each_fail():
     rng = np.random.default_rng(0)
-    stuck, with_nan, wide = (
-        rng.normal(size=(2, 100)),
-        rng.normal(size=(2, 100)),
-        rng.normal(size=(2, 100, 900)),
-    )
+    stuck = rng.normal(size=(2, 100))
+    with_nan = rng.normal(size=(2, 100))
+    wide = rng.normal(size=(2, 100, 900))
     assert with_draws(stuck).ok
     stuck[1], with_nan[0, 7] = 0, np.nan
     wide[1, :, 517] += 5

@@ -18,7 +18,7 @@ from pymc_hb.io.text.tables import TABLE_SUFFIXES
 if TYPE_CHECKING:
     import xarray as xr
 
-    from pymc_hb.io.labels.features import Features
+    from pymc_hb.io.labels.features import Shapes
 
 _VECTOR_SUFFIXES = (
     ".gpkg", ".shp", ".shx", ".dbf", ".geojson", ".json", ".geojsonl", ".fgb", ".kml", ".kmz",
@@ -113,7 +113,7 @@ def is_raster(path: Path) -> bool:
 
 
 def _from_features(
-    found: Features, grid: Grid, field: str | None, confidence_field: str | None
+    found: Shapes, grid: Grid, field: str | None, confidence_field: str | None
 ) -> tuple[np.ndarray, dict[int, str], dict[str, np.ndarray], dict[int, str]]:
     from pymc_hb.io.labels import attributes, burning
 

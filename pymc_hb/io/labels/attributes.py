@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
 from pymc_hb.io.files import find_name, listing, plain
-from pymc_hb.io.labels.features import Features
+from pymc_hb.io.labels.features import Shapes
 from pymc_hb.io.text.numbers import is_missing, is_number
 
 _FIELD_OPTION = "field (--label-field)"
@@ -19,7 +19,7 @@ _CLASS_FIELD = re.compile(
 
 
 def classes(
-    features: Features, field: str | None, confidence_field: str | None
+    features: Shapes, field: str | None, confidence_field: str | None
 ) -> tuple[np.ndarray, dict[int, str]]:
     """The class id of each feature (NaN for none), and the names of the classes."""
     if field is None:
@@ -54,7 +54,7 @@ def classes(
     return ids, names
 
 
-def confidences(features: Features, field: str, is_labelled: np.ndarray) -> np.ndarray:
+def confidences(features: Shapes, field: str, is_labelled: np.ndarray) -> np.ndarray:
     """The probability that each feature's label is right."""
     names = list(features.fields)
     field = find_name(field, names, where=features.name, option=_CONFIDENCE_OPTION)
@@ -77,7 +77,7 @@ def _is_numeric(cells: list[str]) -> bool:
     return all(is_number(cell) or is_missing(cell) for cell in set(cells))
 
 
-def _numbers(features: Features, field: str) -> np.ndarray:
+def _numbers(features: Shapes, field: str) -> np.ndarray:
     cells = features.fields[field]
     pairs = zip(cells, features.lines or range(1, len(cells) + 1), strict=True)
     return np.array([features.number_format.parse(cell, line) for cell, line in pairs])
@@ -88,7 +88,7 @@ def _groups_alike(first: list[str], second: list[str]) -> bool:
     return len(set(first)) == len(set(second)) == len(set(zip(first, second, strict=True)))
 
 
-def _obvious_field(features: Features, confidence_field: str | None) -> str:
+def _obvious_field(features: Shapes, confidence_field: str | None) -> str:
     fields = {
         name: cells
         for name, cells in features.fields.items()
@@ -114,7 +114,7 @@ def _obvious_field(features: Features, confidence_field: str | None) -> str:
     return chosen
 
 
-def _names_of_ids(features: Features, field: str, ids: np.ndarray) -> dict[int, str]:
+def _names_of_ids(features: Shapes, field: str, ids: np.ndarray) -> dict[int, str]:
     """Names from a text field that goes with the numeric one, as level_2 does with level_2_id."""
     codes = features.fields[field]
     for is_related in (

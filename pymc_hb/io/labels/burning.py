@@ -9,11 +9,11 @@ from rasterio.features import rasterize
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import listing
 from pymc_hb.io.grid import Grid, apply_affine
-from pymc_hb.io.labels.features import Features
+from pymc_hb.io.labels.features import Shapes
 
 
 def burn(
-    features: Features, ids: np.ndarray, names: dict[int, str], grid: Grid
+    features: Shapes, ids: np.ndarray, names: dict[int, str], grid: Grid
 ) -> tuple[np.ndarray, np.ndarray | None, dict[int, str]]:
     """Assign pixels to features.
 

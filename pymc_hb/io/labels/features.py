@@ -32,7 +32,7 @@ _COORDINATE_NAMES = {
 
 
 @dataclass(frozen=True)
-class Features:
+class Shapes:
     """Shapes in (column, row) coordinates, with their attributes as text ("" for none)."""
 
     name: str
@@ -57,7 +57,7 @@ class Features:
 
 def read_features(
     path: Path, grid: Grid, layer: str | None, option: str, prefer_pixels: bool = False
-) -> Features:
+) -> Shapes:
     """With `prefer_pixels`, a table's row and col count before its other coordinates."""
     if path.suffix.lower() in TABLE_SUFFIXES:
         return _read_coordinates(path, grid, prefer_pixels)
@@ -79,7 +79,7 @@ def read_features(
     return _features(path.name, shapes, columns, crs, grid)
 
 
-def from_frame(frame: Any, grid: Grid) -> Features:
+def from_frame(frame: Any, grid: Grid) -> Shapes:
     """The features of a GeoDataFrame."""
     columns = {str(name): frame[name].to_numpy() for name in frame if name != frame.geometry.name}
     crs = CRS.from_wkt(frame.crs.to_wkt()) if frame.crs else None
@@ -90,13 +90,13 @@ def from_frame(frame: Any, grid: Grid) -> Features:
 
 def _features(
     name: str, shapes: np.ndarray, columns: dict[str, np.ndarray], crs: CRS | None, grid: Grid
-) -> Features:
+) -> Shapes:
     fields = {key: [_as_text(value) for value in column] for key, column in columns.items()}
     extent, shapes = _extent(name, shapes, crs), _to_pixels(name, shapes, crs, grid)
-    return Features(name, shapes, fields, extent, NumberFormat(name, "."), typed=columns)
+    return Shapes(name, shapes, fields, extent, NumberFormat(name, "."), typed=columns)
 
 
-def _read_coordinates(path: Path, grid: Grid, prefer_pixels: bool) -> Features:
+def _read_coordinates(path: Path, grid: Grid, prefer_pixels: bool) -> Shapes:
     """Read a table with a header, and in each row a pair of coordinates or a shape as WKT."""
     table = read_table(path)
     header, pairs = _find_header(table)
@@ -129,7 +129,7 @@ def _read_coordinates(path: Path, grid: Grid, prefer_pixels: bool) -> Features:
             key = f"{name} (column {column + 1})" if name in fields else name
             fields[key] = [_as_text(row[column]) for row in rows]
     numbers = table.number_format([cell for row in rows for cell in row.cells])
-    return Features(path.name, shapes, fields, extent, numbers, [row.line for row in rows])
+    return Shapes(path.name, shapes, fields, extent, numbers, [row.line for row in rows])
 
 
 def _points(

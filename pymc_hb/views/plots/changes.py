@@ -66,10 +66,8 @@ def _distributions(before: Run, after: Run, name: str, ax: Axes) -> None:
         ends = ranges[when, kind]
         edges = (np.geomspace if is_wide else np.linspace)(ends[0], ends[1], 81)
         counts = gaussian_filter1d(np.histogram(values, np.sort(edges))[0].astype(float), 2.5)
-        x, height = (
-            np.r_[ends[0], edges[1:], ends[1]],
-            np.r_[0, counts / max(counts.max(), 1e-9), 0],
-        )
+        x = np.r_[ends[0], edges[1:], ends[1]]
+        height = np.r_[0, counts / max(counts.max(), 1e-9), 0]
         color = "#566270" if when == "before" else "#d95f02"
         ax.plot(x, height, "--" if kind == "prior" else "-", color=color, label=f"{kind}, {when}")
         if kind == "posterior":
