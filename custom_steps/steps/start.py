@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from custom_steps.factors.base import Factor
@@ -60,18 +61,17 @@ def _pixel_rows(state: State, field: LabelUpdate, updates: Mapping[str, Update])
     return found
 
 
-def _start_parent(state: State, parent: LabelUpdate, child: LabelUpdate) -> None:
-    """Give each cluster the class that its labelled pixels vote for."""
-    terms = [parent.field.unary(state), *parent.evidence(state, without=child.name)]
-    belief = softmax(total_logits(terms, parent.lattice.sites, parent.n_labels).T, 1)
+def _votes(field: LabelUpdate, terms: list[Term], groups: np.ndarray, count: int) -> np.ndarray:
+    """(count, K): what the labelled sites of each of the `groups` (P,) say, through `terms`."""
+    belief = softmax(total_logits(terms, field.lattice.sites, field.n_labels).T, 1)
     usual = np.median(belief, 0)
     is_labelled = abs(belief - usual).max(1) > 1e-4
     # If others hold the usual belief about another class, it is a label that most pixels have.
     if (abs(np.sort(belief[is_labelled]) - np.sort(usual)).max(1) < 1e-4).any():
         is_labelled[:] = True
-    clusters, votes = state.labels(child.name), np.zeros((child.n_labels, parent.n_labels))
-    np.add.at(votes, clusters[is_labelled], belief[is_labelled])
-    state.set_labels(parent.name, (votes + 1e-3 * usual).argmax(1)[clusters].astype(np.int32))
+    votes = np.zeros((count, field.n_labels))
+    np.add.at(votes, groups[is_labelled], belief[is_labelled])
+    return votes + 1e-3 * usual
 
 
 def _start_from_data(
@@ -82,9 +82,18 @@ def _start_from_data(
     rng: np.random.Generator,
 ) -> None:
     scaled = [(x - x.mean(0)) / (np.sqrt(x.var(0).sum()) or 1) for x in rows]
-    state.set_labels(field.name, partition(np.hstack(scaled), field.n_labels, rng))
+    groups, count = partition(np.hstack(scaled), field.n_labels, rng), field.n_labels
+    if not (parent or field.field.options.renumber):
+        # No swap will follow, so each group takes now the number that its labels vote for.
+        given = [child for child in field.children if isinstance(child, NoisyLabelsFactor)]
+        terms = [field.field.unary(state), *(c.evidence(state, field.name, count) for c in given)]
+        votes = _votes(field, terms, groups, count) + 1e-6 * np.eye(count)
+        groups = linear_sum_assignment(votes, maximize=True)[1].astype(np.int32)[groups]
+    state.set_labels(field.name, groups)
     if parent:
-        _start_parent(state, parent, field)
+        terms = [parent.field.unary(state), *parent.evidence(state, without=field.name)]
+        classes = _votes(parent, terms, groups, count).argmax(1)
+        state.set_labels(parent.name, classes[groups].astype(np.int32))
 
 
 def _parameters_tell_labels_apart(state: State, field: LabelUpdate) -> bool:

@@ -26,11 +26,13 @@ def connected_areas(index: np.ndarray, where: np.ndarray) -> np.ndarray:
 def _areas_across_gaps(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each label in row order, a number for its area, and whether it is a scattered point.
 
-    Points of one class make one area if they are near each other.
+    Labels are points if their area is tiny, or if most pixels around them have no label. Points of
+    one class make one area if they are near each other.
     """
     where = index >= 0
     areas, given, places = connected_areas(index, where), index[where], np.argwhere(where)
-    is_point = np.bincount(areas)[areas] <= LARGEST_POINT
+    sizes, density = np.bincount(areas), ndimage.uniform_filter(where, 3, np.float32)[where]
+    is_point = ((sizes <= LARGEST_POINT) | (np.bincount(areas, density) < sizes / 2))[areas]
     for j in np.unique(given[is_point]):
         own = is_point & (given == j)
         pairs = KDTree(places[own]).query_pairs(WIDEST_GAP, p=np.inf, output_type="ndarray")

@@ -48,6 +48,13 @@ def test_wrong_polygons_far_from_all_others_are_found():
     assert accuracy(result, classes) > 0.99
 
 
+def test_scattered_points_that_are_wrong_together_are_found():
+    noisy = np.nan_to_num(corrupt_labels(LABELS, 0.15, 0, patch_size=10))
+    result, wrong = quick_fit(IMAGE, noisy), (noisy != LABELS)[LABELS > 0]
+    assert result.wrong_label_share == pytest.approx(wrong.mean(), abs=0.03)
+    assert accuracy(result, CLASSES) > 0.99
+
+
 def test_the_recorded_settings_repeat_the_run():
     first = quick_fit(IMAGE, LABELS, beta_classes=0.33)
     assert first.settings["beta_classes"] == 0.33

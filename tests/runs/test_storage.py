@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import pymc_hb as hb
+from pymc_hb.presets.recipe import Recipe
 from pymc_hb.runs.storage import FORMAT_VERSION
 from tests.support.scenes import accuracy, quick_fit, scene
 
@@ -47,6 +48,18 @@ def test_every_released_format_opens_and_predicts(version, preset):
     assert result.settings["preset"] == preset
     assert result.abundances.shape == (*classes.shape, len(result.endmembers))
     assert "noise_variance" in result.diagnostics().table.index
+
+
+@pytest.mark.parametrize("name", ["format-2-auto", "format-2-auto-edition-1"])
+def test_a_run_predicts_with_the_sources_that_it_was_fitted_with(name):
+    result = hb.load(RUNS / f"{name}.nc")
+    assert list(Recipe.of(result._run).evidence.sources) == list(result.evidence_weights.index)
+    with np.load(RUNS / "scene.npz") as data:
+        found = result.predict(data["image"], progress=False)
+    unlabelled = result.maps["labels"].isnull().values
+    assert (
+        abs(found.class_probabilities - result.class_probabilities).values[unlabelled].mean() < 0.01
+    )
 
 
 def test_other_files_are_refused(tmp_path):
