@@ -13,14 +13,14 @@ from pytensor.tensor.random.op import RandomVariable
 
 from custom_steps.compat import draw_symbolically, logp_of, print_name, support_point_of
 
-Teachers = Literal["all", "agreeing", "given"]
+Teaching = Literal["all", "agreeing", "given"]
 
 
 @dataclass(frozen=True, eq=False)
 class LabelOptions:
     n_labels: int
     weights: np.ndarray | None
-    teachers: Teachers
+    teachers: Teaching
     powers: np.ndarray | None
 
     @property
@@ -110,7 +110,7 @@ class NoisyLabels(Discrete):
         shift: Any = 0,
         powers: ArrayLike | None = None,
         weights: ArrayLike | None = None,
-        teachers: Teachers = "all",
+        teachers: Teaching = "all",
         **kwargs: Any,
     ) -> TensorVariable:
         if teachers not in ("all", "agreeing", "given"):

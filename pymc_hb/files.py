@@ -1,8 +1,6 @@
 """Files that appear whole or not at all."""
 
 import io
-import signal
-import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -82,27 +80,3 @@ class GuardedFile(io.FileIO):
     def check(self, *_: Any) -> None:
         if self.failure:
             raise self.failure
-
-
-class Stopped(Exception):
-    """Leaves `pm.sample`, which would answer a KeyboardInterrupt by starting the next chain."""
-
-
-@contextmanager
-def deferred_interrupt() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into an event, so that it cannot fall inside half-done work."""
-    pressed = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield pressed
-        return
-
-    def note(*_: Any) -> None:
-        if pressed.is_set():
-            raise Stopped
-        pressed.set()
-
-    previous = signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, previous)

@@ -69,7 +69,7 @@ def open_image(
     """
     import xarray as xr
 
-    from pymc_hb.io.objects import files_behind, open_object
+    from pymc_hb.io.objects import files_behind
 
     request = Selection("image", variable, time=time, pixel_size=pixel_size)
     parts = list(source) if isinstance(source, list | tuple) else [source]
@@ -78,15 +78,7 @@ def open_image(
             raise InputError(
                 "mosaic and pixel_size are for files. Use rioxarray on an xarray object."
             )
-        image, cube, layout = open_object(source, "image", request)
-        bands = _usable_bands(cube, exclude_bands)
-        image = image if len(bands) == cube.n_bands else image.isel(band=bands)
-        numbers = source[layout.band].values if layout.band in source.coords else np.empty(0)
-        is_numbered = numbers.dtype.kind in "iu" and len(set(numbers)) == cube.n_bands
-        image = image.assign_coords(band=numbers[bands] if is_numbered else bands + 1)
-        image.attrs = {"source_bands": source.attrs.get("source_bands", cube.n_bands)}
-        if mask is not None:
-            image = image.where(~xr.Variable(("y", "x"), _read_mask(mask, image)))
+        image, cube, bands = _from_object(source, request, mask, exclude_bands)
     else:
         cube = _open_files(parts, request, mosaic)
         blank = np.broadcast_to(np.float32(0), cube.grid.shape)
@@ -105,6 +97,26 @@ def open_image(
         image = image.assign_coords(band_name=("band", np.array(cube.band_names)[bands]))
     image.encoding["sources"] = files_behind(*parts, mask)
     return image
+
+
+def _from_object(
+    source: xr.DataArray | xr.Dataset, request: Selection, mask: Any, exclude_bands: Any
+) -> tuple[xr.DataArray, Raster, np.ndarray]:
+    """The image, what is known of all its bands, and those that are kept."""
+    import xarray as xr
+
+    from pymc_hb.io.objects import open_object
+
+    image, cube, layout = open_object(source, "image", request)
+    bands = _usable_bands(cube, exclude_bands)
+    image = image if len(bands) == cube.n_bands else image.isel(band=bands)
+    numbers = source[layout.band].values if layout.band in source.coords else np.empty(0)
+    is_numbered = numbers.dtype.kind in "iu" and len(set(numbers)) == cube.n_bands
+    image = image.assign_coords(band=numbers[bands] if is_numbered else bands + 1)
+    image.attrs = {"source_bands": source.attrs.get("source_bands", cube.n_bands)}
+    if mask is not None:
+        image = image.where(~xr.Variable(("y", "x"), _read_mask(mask, image)))
+    return image, cube, bands
 
 
 def lazy_image(cube: Raster, bands: np.ndarray, left_out: np.ndarray | None) -> xr.DataArray:

@@ -12,7 +12,7 @@ from custom_steps.factors.structure import Structure
 from custom_steps.graph.initial_point import initial_point
 from custom_steps.graph.view import State
 from pymc_hb.errors import InputError
-from pymc_hb.files import Stopped, deferred_interrupt
+from pymc_hb.interrupts import Stopped, deferred_interrupt
 from pymc_hb.model.context import context_of
 from pymc_hb.sampling.held_out import held_out_of
 from pymc_hb.sampling.matching import match_clusters

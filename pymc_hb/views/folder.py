@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pymc_hb.errors import InputError
-from pymc_hb.files import deferred_interrupt
+from pymc_hb.interrupts import deferred_interrupt
 from pymc_hb.views.ownership import AREAS, DEMO_NOTE, EVALUATION, OUTPUTS, is_ours
 
 
