@@ -19,6 +19,8 @@ from custom_steps.kernels.vector_math import (
 BLOCK = 4 * DOUBLES
 SLICES = 2
 SMALLEST = 1e-100
+WALL = 0.315
+"""An exponential variable's precision, times the square of its geometric mean."""
 
 
 @kernel
@@ -232,8 +234,8 @@ def move_non_negative(
 ) -> tuple:
     """Move `latent[ordered]` in place, leaving the Gaussian restricted to a >= 0 invariant.
 
-    A wall holds a value that is `usual` (P, R) as firmly as a precision of 1 / usual² would. Each
-    pixel moves along directions that are conjugate under the sum of that and its cluster's
+    A wall holds a value that is `usual` (P, R) as firmly as a precision of WALL / usual² would.
+    Each pixel moves along directions that are conjugate under the sum of that and its cluster's
     `precision` (K, R, R), so they cross the correlations without running into the walls. Returns
     what `draw_gaussian` does.
     """
@@ -255,7 +257,7 @@ def move_non_negative(
             for r in range(size):
                 row, firmest = walls[r], 1e6 * precision[k, r, r]
                 for i in range(n):
-                    row[i] = min(1 / (row[i] * row[i]), firmest)
+                    row[i] = min(WALL / (row[i] * row[i]), firmest)
             _fill(mean, offset[k], n)
             _add_product(mean, gain[k], seen, n)
             for at in range(0, n, DOUBLES):

@@ -64,13 +64,12 @@ class LatentUpdate(Update):
         if self.is_positive:
             kernel, latent = kernels.move_non_negative, clusters.rows(state).copy()
             if self.usual is None:
-                self.usual = latent.astype(np.float32)
+                self.usual = np.maximum(latent, 1e-18).astype(np.float32)
             elif state.tuning:
-                # Later draws weigh more, so that the start is forgotten.
+                # A geometric mean that favours later draws forgets a start far from a wall.
                 self._averaged += 1
-                self.usual += np.float32(3 / (self._averaged + 2)) * (
-                    latent.astype(np.float32) - self.usual
-                )
+                ratio = np.maximum(latent, 1e-18).astype(np.float32) / self.usual
+                self.usual *= ratio ** np.float32(3 / (self._averaged + 2))
             noise = (np.ascontiguousarray(precision), self.usual, new_key(rng))
         else:
             kernel, latent = kernels.draw_gaussian, np.empty((len(observed), len(mixing)))

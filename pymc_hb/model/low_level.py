@@ -18,10 +18,11 @@ from pymc_hb.model.priors import Priors, declare
 Covariance = Literal["diagonal", "shared", "full"]
 
 TAIL_DEGREES = 4
-ANCHOR = 0.02
 
 PRIOR_PIXELS = 15
 """A cluster's covariance is shrunk to the pooled one as if that had been seen in this many."""
+ANCHORING_PIXELS = 2500
+"""Anchored clusters are held at their start as firmly as if it had been seen in this many."""
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:
@@ -58,14 +59,15 @@ def observe_features(
 ) -> TensorVariable:
     """Clusters of `rows` (P, D), with priors scaled to them.
 
-    `is_anchored` holds the means near the `guess`, so that every chain has the same clusters.
+    `is_anchored` holds them near the `guess`, so that every chain has the same clusters.
     """
     size, sd = rows.shape[1], _spread(rows)
     add_dims(feature=size)
     index, dims = cluster_of_pixel(clusters), ("cluster", "feature")
     centre, within = (guess.means, guess.within) if guess else (rows.mean(0), np.diag(sd**2 / 10))
     weight = max(PRIOR_PIXELS, size + 1) if guess else size + 1
-    sd = ANCHOR * np.sqrt(np.diag(within)) if is_anchored else sd
+    if is_anchored:
+        weight, sd = ANCHORING_PIXELS, np.sqrt(np.diag(within) / ANCHORING_PIXELS)
     means = declare("feature_means", lambda: pm.Normal.dist(centre, sd), priors, "real", dims)
     if guess:
         remember(start={means.name: centre})

@@ -23,10 +23,11 @@ from pymc_hb.model.priors import check_names, declare
 from pymc_hb.presets.problem import Problem
 from pymc_hb.presets.starting import guess_amounts
 
-FOREIGN_CLUSTER = 1e-30
-"""Dirichlet concentration for a cluster that started in another class; its own have 1.
+INFORMING, FOLLOWING = (1, 1e-30), (100, 1)
+"""Dirichlet concentrations of a class's own starting clusters and of the others'.
 
-Even 1e-6 lets wrong labels carry a cluster into their class, which then keeps it.
+If the clusters inform the classes, even 1e-6 lets wrong labels carry one into their class. If they
+only follow, small values let a cluster empty, or open to a class, in one chain and not in another.
 """
 
 
@@ -121,12 +122,11 @@ def _clusters(problem: Problem) -> TensorVariable:
         return cluster_field(
             settings.n_clusters, beta=beta, cut=cut, tempering=settings.tempering, **lattice
         )
+    concentrations = INFORMING if settings.tempering else FOLLOWING
     return cluster_field(
         settings.n_clusters,
         _classes(problem, problem.labels, lattice),
-        concentration=1.0
-        if guess is None
-        else np.where(owners_of(guess.shares), 1, FOREIGN_CLUSTER),
+        concentration=1.0 if guess is None else np.where(owners_of(guess.shares), *concentrations),
         priors=problem.recipe.priors,
         tune_beta=settings.beta_clusters,
         sum_out=settings.sum_out,

@@ -73,6 +73,8 @@ def refit(run: Run, schedule: Schedule, priors: Priors, changes: Mapping[str, An
     )
     before, after = problem.settings, changed.settings
     is_reshaped = any(getattr(before, name) != getattr(after, name) for name in _RESHAPING)
+    # Clusters that only followed the classes may have strayed into another class.
+    is_reshaped |= bool(after.tempering and not before.tempering)
     with single_threaded_blas(), collected_notes() as notes:
         if (
             needs_evidence(before) != needs_evidence(after)

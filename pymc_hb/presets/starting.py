@@ -10,7 +10,7 @@ from pymc_hb.model.mixing import AmountGuess, typical_amount
 from pymc_hb.spectra.projection import Projected, span_of
 
 MOST_LABELS = 8000
-GUESSED_PIXELS, GUESS_WEIGHT = 2000, 4
+GUESSED_PIXELS, GUESS_WEIGHT = 2000, 30
 """The pixels that amounts are guessed from, and the weight of that against a typical cluster's."""
 
 
