@@ -6,11 +6,13 @@ from custom_steps.kernels.vector_math import kernel
 
 
 @kernel
-def add_moments(values: np.ndarray, total: np.ndarray, squares: np.ndarray) -> None:
-    """Add flat `values` and their squares to the running sums."""
+def add_moments(values: np.ndarray, count: int, mean: np.ndarray, scatter: np.ndarray) -> None:
+    """Add the `count`-th flat `values` to their running mean and scatter (Welford 1962)."""
+    share = 1 / count
     for i in range(len(values)):
-        total[i] += values[i]
-        squares[i] += values[i] * values[i]
+        gap = values[i] - mean[i]
+        mean[i] += share * gap
+        scatter[i] += (1 - share) * gap * gap
 
 
 @kernel

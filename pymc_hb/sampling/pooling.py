@@ -154,15 +154,11 @@ def _residual(chains: Chains, context: Context, latent: np.ndarray) -> np.ndarra
 
 
 def _mean_and_sd(summaries: list[ChainSummary], name: str) -> tuple[np.ndarray, np.ndarray]:
-    origin, count = summaries[0].origins.get(name, 0.0), sum(s.count for s in summaries)
-    total = np.zeros_like(summaries[0].moments[name])
-    for summary in summaries:
-        total += summary.moments[name]
-        if np.any(gap := summary.origins.get(name, 0.0) - origin):
-            total[1] += gap * (2 * summary.moments[name][0] + summary.count * gap)
-            total[0] += summary.count * gap
-    total /= count
-    return total[0] + origin, np.sqrt(np.maximum(total[1] - total[0] ** 2, 0))
+    count = sum(summary.count for summary in summaries)
+    parts = [(summary.count / count, *summary.moments[name]) for summary in summaries]
+    mean = sum(share * own for share, own, _ in parts)
+    variance = sum(scatter / count + share * (own - mean) ** 2 for share, own, scatter in parts)
+    return np.asarray(mean), np.sqrt(variance)
 
 
 def _map_dims(model: pm.Model, field: str, ndim: int) -> tuple[str, ...]:
@@ -205,10 +201,7 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
         else:
             own = _dims_of(model, name, model[name].ndim)
             names, dims = (name, f"{name}_sd"), own[len(own) - mean.ndim + 1 :]
-        maps[names[0]] = (
-            (*grid, *dims),
-            on_grid(mean, float if name in summaries[0].origins else np.float32),
-        )
+        maps[names[0]] = (*grid, *dims), on_grid(mean, mean.dtype.type)
         maps[names[1]] = (*grid, *dims), on_grid(sd)
     pooled = xr.Dataset(maps, context.grid)
     if "abundance_sd" in pooled:

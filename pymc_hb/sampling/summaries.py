@@ -24,6 +24,13 @@ def watched_sites(n_sites: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n_sites, count, replace=False))
 
 
+def _precision(rows: np.ndarray) -> type:
+    """Single, for half the memory, unless `rows` (P, ...) would lose their spread or squares."""
+    centre = np.median(rows[:1000], 0)
+    spread, size = np.median(abs(rows[:1000] - centre), 0), abs(rows).max()
+    return np.float32 if (abs(centre) <= 1e4 * spread).all() and 1e-12 < size < 1e12 else np.float64
+
+
 class ChainSummary:
     def __init__(
         self,
@@ -45,12 +52,11 @@ class ChainSummary:
         self.beliefs: dict[str, np.ndarray] = {}
         """Sums (P, K) of the probabilities that labels were drawn from: finer than their votes."""
         self.moments: dict[str, np.ndarray] = {}
+        """(2, P, ...): the mean, and the sum of squares about it."""
         self.draws: dict[str, list] = defaultdict(list)
         self.stats: dict[str, list] = defaultdict(list)
         self.pixel_draws: dict[str, list] = defaultdict(list)
         self.last: dict[str, np.ndarray] = {}
-        self.origins: dict[str, np.ndarray] = {}
-        """What was taken from values far from zero before their moments were summed."""
         self.held_out, self.held_out_sums = held_out, np.zeros(1)
         self.log_likelihoods: list[np.ndarray] = []
         self._watched = watched_sites(size)
@@ -109,16 +115,12 @@ class ChainSummary:
         labels = {name: state.labels(name) for name in self.votes}
         for name, value in rows.items():
             if name not in self.moments:
-                self.moments[name], centre = np.zeros((2, *value.shape)), np.median(value[:1000], 0)
-                if (abs(centre) > 1e4 * np.median(abs(value[:1000] - centre), 0)).any():
-                    self.origins[name] = value.copy()
-            if name in self.origins:
-                rows[name] = value - self.origins[name]
+                self.moments[name] = np.zeros((2, *value.shape), _precision(value))
 
         def add_chunk(chunk: slice) -> list[np.ndarray]:
             for name, value in rows.items():
-                total, squares = self.moments[name][:, chunk]
-                add_moments(value[chunk].ravel(), total.ravel(), squares.ravel())
+                mean, scatter = self.moments[name][:, chunk]
+                add_moments(value[chunk].ravel(), self.count + 1, mean.ravel(), scatter.ravel())
             return [add_votes(labels[n][chunk], chunk.start, v) for n, v in self.votes.items()]
 
         parts = map_chunks(add_chunk, self.roles.lattice.size, self.threads)

@@ -36,6 +36,22 @@ def test_a_rare_label_is_not_inverted_even_far_from_zero(origin):
     assert float(result.idata.posterior["v"].mean()) == pytest.approx(0.25, abs=0.06)
 
 
+def test_a_maps_mean_and_spread_survive_any_unit_and_origin():
+    units = {"plain": (1, 0), "tiny": (1e-25, 0), "huge": (1e25, 0), "far": (1, 1.7e9)}
+    with pm.Model():
+        z = hb.Potts("z", np.zeros(2), beta=0.6, shape=(24, 24))
+        level = pm.Normal("mu", [0, 3], 1)[z]
+        pm.Normal("obs", level, 2, observed=noisy(3.0 * square(), 2))
+        for name, (unit, origin) in units.items():
+            pm.Deterministic(name, origin + unit * (level + np.arange(24)))
+        result = hb.sample(**QUICK, chains=2, keep_every=1)
+    draws = result.pixel_draws.posterior["plain"].values
+    for name, (unit, origin) in units.items():
+        mean, sd = (result.maps[n].values.astype(float) for n in (name, f"{name}_sd"))
+        np.testing.assert_allclose((mean - origin) / unit, draws.mean((0, 1)), atol=1e-4)
+        np.testing.assert_allclose(sd / unit, draws.std((0, 1)), atol=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_few_labels_decide_the_numbering(seed):
     truth = np.repeat((np.arange(36) // 12)[None], 36, 0)
