@@ -17,6 +17,7 @@ from pymc_hb.sampling.chains import Sampler, Start
 from pymc_hb.sampling.gathering import draws_of, gather
 from pymc_hb.sampling.pooling import GRID, preview_map
 from pymc_hb.sampling.processes import single_threaded_blas
+from pymc_hb.sampling.summaries import Chains
 from pymc_hb.settings import Schedule
 
 _INEXACT = (
@@ -45,9 +46,11 @@ def sample_model(
         averaged = bool(problem and problem.recipe.preset.averages_conditionals)
         sampler = Sampler(model, schedule, averaged, options)
     totals = _totals(schedule.draws, draws, problem is not None)
-    chains = sampler.run(
-        starts or {}, totals, lambda c: not needs_draws(draws_of(c, is_overfitted))
-    )
+
+    def is_enough(chains: Chains) -> bool:
+        return schedule.draws is None and not needs_draws(draws_of(chains, is_overfitted))
+
+    chains = sampler.run(starts or {}, totals, is_enough)
     run = gather(chains, schedule, is_overfitted)
     return _with_problem(run, problem, schedule.cores) if problem else run
 
