@@ -196,12 +196,12 @@ class Schedule(Keywords):
 
     draws: int = _about(
         int,
-        "Sweeps that each chain keeps. By default 120 (paper: 250; a model of your own: 500), and"
-        " up to 10 times as many until the checks pass.",
+        "Sweeps that each chain keeps. By default 100 (paper: 250; a model of your own: 500), and"
+        " up to 12 times as many until the checks pass.",
         1,
     )
     tune: int = _about(
-        int, "Sweeps discarded before those. By default 40 (paper: 50; a model of your own: 200)."
+        int, "Sweeps discarded before those. By default 15 (paper: 50; a model of your own: 200)."
     )
     chains: int = _about(int, "The number of chains. By default 2.", 1, default=2)
     keep_every: int | None = _about(

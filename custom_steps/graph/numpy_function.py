@@ -106,7 +106,7 @@ def _implementation(output: Variable) -> Callable:
         is_by_row = node.inputs[0].ndim == 2 and op.axis == (1,)
         if ufunc is np.add and is_by_row and node.inputs[0].dtype == output.dtype == "float64":
             # Over short rows, this is several times faster than `sum`.
-            return lambda x: np.einsum("ij->i", x)
+            return lambda x: x @ np.ones(x.shape[1])
         return lambda x: ufunc.reduce(x, op.axis, output.dtype)
 
     def perform(*inputs: Any) -> Any:

@@ -115,12 +115,14 @@ def add_neighbours(
     beta: float,
 ) -> None:
     """Add beta times the weight of each edge to the label at its other end."""
-    for edge in range(neighbours.shape[1]):
-        for i in range(len(pixels)):
-            pixel = np.uint32(pixels[i])
-            # A missing neighbour has the weight 0, so any site can stand in for it.
-            other = np.uint32(max(neighbours[pixel, edge], 0))
-            logits[np.uint32(labels[other]), i] += f32(beta) * weights[pixel, edge]
+    # In short runs of sites, whose edges stay in the nearest cache from one pass to the next.
+    for start in range(0, len(pixels), 32):
+        for edge in range(neighbours.shape[1]):
+            for i in range(np.uint32(start), np.uint32(min(start + 32, len(pixels)))):
+                pixel = np.uint32(pixels[i])
+                # A missing neighbour has the weight 0, so any site can stand in for it.
+                other = np.uint32(max(neighbours[pixel, edge], 0))
+                logits[np.uint32(labels[other]), i] += f32(beta) * weights[pixel, edge]
 
 
 @kernel

@@ -12,7 +12,7 @@ from custom_steps.graph.view import State
 from custom_steps.steps.update import Update
 
 DEGREES, MOVES = 10, 3
-"""Of the Student's t that each axis of an ellipse is drawn from; moves in a sweep."""
+"""Of the Student's t that each axis of an ellipse is drawn from; the least moves in a sweep."""
 
 _WARPS: dict[str, tuple[Callable, Callable, Callable]] = {
     "": (np.asarray, np.asarray, np.zeros_like),
@@ -49,6 +49,8 @@ class CalibrationUpdate(Update):
         ]
         self.shifts = labels.shifts if labels.shifts in free else None
         self.reason = f"learnt from {labels.name}, with {self.name} summed out"
+        # Beside a large field's own update, more moves cost nothing, and they spare it sweeps.
+        self._moves = MOVES + min(calibration.field.lattice.size // 20_000, 5)
         summed_out = (self.name, labels.name, labels.shifts)
         near = (f for n in self.parameters for f in (structure.factors[n], *structure.children(n)))
         self._factors = [f for f in dict.fromkeys(near) if f.name not in summed_out]
@@ -153,7 +155,7 @@ class CalibrationUpdate(Update):
         if self.parameters:
             (mode, root), values = self._laplace, self._get(state)
             white, density = np.linalg.solve(root, values - mode), self._log_density(state, values)
-            for _ in range(MOVES):
+            for _ in range(self._moves):
                 white, density = self._move(state, white, density, rng)
             # A reflection undoes much of the correlation that those leave, for one evaluation.
             if (

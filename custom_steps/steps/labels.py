@@ -1,6 +1,7 @@
 """Gibbs sweeps over a Potts field, one colour of the lattice at a time."""
 
 from collections import deque
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -95,13 +96,22 @@ class LabelUpdate(Update):
         terms = self.prior(state, state.labels(self.name)) + self.evidence(state)
         return total_logits(terms, self.lattice.sites if sites is None else sites, self.n_labels).T
 
+    def _may_stick(self, beta: float) -> bool:
+        """Where all its edges together pull a site by less than 1, single sites mix fast."""
+        return self.lattice.is_attractive and beta * self._most_weight > 1
+
+    @cached_property
+    def _most_weight(self) -> float:
+        starts, _, weights = self.lattice.adjacency
+        return float(np.diff(np.r_[0, weights.cumsum(dtype=float)][starts]).max())
+
     def __call__(self, state: State, rng: np.random.Generator) -> None:
         labels, key = state.labels(self.name).copy(), new_key(rng)
         evidence, beta = self.evidence(state), self.field.beta(state)
         terms, jump = self.prior(state, labels) + evidence, None
         self._tuned += state.tuning
         is_trial = state.tuning and self._tuned % 4 == 0 and self.field.options.tune_beta is None
-        if beta > 0 and self.lattice.is_attractive and (self.moves_groups or is_trial):
+        if self._may_stick(beta) and (self.moves_groups or is_trial):
             alone = total_logits([terms[0], *evidence], self.lattice.sites, self.n_labels)
             jump = move_groups(self.lattice, alone.T, beta, labels, rng)
         before = labels.copy() if state.tuning and jump is not None else None

@@ -15,6 +15,9 @@ from custom_steps.kernels.linalg import invert_lower
 from custom_steps.kernels.vector_math import new_key
 from custom_steps.steps.update import Update
 
+TUNING_MOVES = 3
+"""Moves in a tuning sweep: the walls take longer to learn than all else takes to settle."""
+
 
 class LatentUpdate(Update):
     """a_p ~ Normal(Λ⁻¹ (M y_p / s² + Σ_k⁻¹ ψ_k), Λ⁻¹), with Λ = M Mᵀ / s² + Σ_k⁻¹ and k = z_p.
@@ -53,6 +56,10 @@ class LatentUpdate(Update):
         return np.maximum(rows, 1e-3 * abs(rows).mean()) if self.is_positive else rows
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:
+        for _ in range(TUNING_MOVES if self.is_positive and state.tuning else 1):
+            self._move(state, rng)
+
+    def _move(self, state: State, rng: np.random.Generator) -> None:
         clusters = self.clusters
         (observed, mixing, _), variance = self.mixing.projection(state)
         prior_precision = clusters.precisions(state)

@@ -86,7 +86,7 @@ PRESETS = {
     "auto": Preset(
         _LABELLED,
         _UNLABELLED,
-        (120, 40),
+        (100, 15),
         540_000,
         _CLUSTERS_ALONE,
         robust_endmembers=True,
@@ -96,7 +96,7 @@ PRESETS = {
     ),
 }
 OWN_MODEL_SWEEPS = (500, 200)
-ROUNDS = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
+ROUNDS = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 12)
 """Unless the draws are given, they grow to these multiples of the first until the checks pass."""
 
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ WATCHED_PIXELS = 16
 """Pixels whose abundances and class probabilities are stored at every draw, for the diagnostics."""
 
 
+@cache
 def watched_sites(n_sites: int) -> np.ndarray:
     count = min(WATCHED_PIXELS, n_sites)
     return np.sort(np.random.default_rng(0).choice(n_sites, count, replace=False))
