@@ -10,6 +10,8 @@ from pymc_hb.spectra.layers import CONTEXT, PLAIN, Layers
 
 ROWS_AT_ONCE = 128
 """Their likeness to the teachers then stays in the processor's cache."""
+STRAY_VARIANCE = 0.3
+"""The noise of a label that is as likely a stray as not."""
 
 
 class Likeness:
@@ -57,9 +59,13 @@ class Process:
     ) -> None:
         core, self.by = teachers.is_core, by
         self.patches, likeness = teachers.patches[core], known[by].astype(float)
-        doubt = (1 - teachers.trust[core]) / np.maximum(teachers.trust[core], 1e-3)
-        effect = (self.patches[:, None] == self.patches) * (shared + (shared + 0.1) * doubt)
-        covariance = (likeness + likeness.T) / 2 + 1 + effect + np.diag(noise * (1 + doubt))
+        trust = np.maximum(teachers.trust[core], 1e-3)
+        is_beside = self.patches[:, None] == self.patches
+        # A patch is trusted as far as its best label. What a label lacks of that is its own noise.
+        best = (is_beside * trust).max(1)
+        effect = is_beside * (shared + (shared + 0.1) * (1 / best - 1))
+        own = noise / trust + STRAY_VARIANCE * (best / trust - 1)
+        covariance = (likeness + likeness.T) / 2 + 1 + effect + np.diag(own)
         self.inverse = linalg.inv(covariance)
         self.weights = self.inverse @ np.eye(teachers.n_classes)[teachers.classes[core]]
 

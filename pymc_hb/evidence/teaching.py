@@ -2,9 +2,10 @@
 
 The classifiers and the belief depend on each other, so they take turns, as in EM. The belief is
 the posterior of the model in `pymc_hb.model.evidence`, at the mode of its parameters. Where
-there are strays, the labels around a teacher and its spectrum also have a say.
+there are strays, the labels around a teacher and those like it also have a say.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +16,13 @@ from custom_steps.channel import Channel
 from pymc_hb.evidence.panel import Panel
 from pymc_hb.evidence.sources import sources_for
 from pymc_hb.evidence.teachers import CORE, MOST, Teachers, thinned
-from pymc_hb.labels.strays import class_chances
+from pymc_hb.labels.patches import MANY_STRAYS
+from pymc_hb.labels.strays import class_chances, votes_of_alike, with_every_class
 from pymc_hb.labels.training import TrainingLabels
-from pymc_hb.spectra.layers import Layers, rows_of
+from pymc_hb.spectra.layers import CONTEXT, PLAIN, Layers, rows_of
 
 ROUNDS = 2
-PATCH_ERROR_PRIOR, CONFIDENCE_PRIOR = (1, 14), (4, 1)
+PATCH_ERROR_PRIOR, VOTED_PATCH_PRIOR, CONFIDENCE_PRIOR = (1, 14), (1, 50), (4, 1)
 BENEFIT_OF_DOUBT = 2.0
 """Added to a patch's log-odds of being right. To lose the one right patch of an unusual kind
 costs more than to keep a wrong one, which its rivals outvote."""
@@ -31,8 +33,13 @@ teachers, where too sure a verdict does more harm."""
 
 def model_powers(labels: TrainingLabels) -> np.ndarray:
     """Strays are independent, so where there are many, a patch is less of one observation."""
-    usual = np.mean((labels.index == labels.group_classes)[labels.labelled])
-    return calibration_powers(labels, PATCH_DISCOUNT * usual)
+    return calibration_powers(labels, PATCH_DISCOUNT * (1 - labels.stray_share))
+
+
+def patch_error_prior(labels: TrainingLabels) -> tuple[float, float]:
+    """Among many strays the patches come from a vote, and are mixed. Doubting them as readily as
+    drawn ones would excuse the classifiers' mistakes, and make the map too sure."""
+    return VOTED_PATCH_PRIOR if labels.stray_share > MANY_STRAYS else PATCH_ERROR_PRIOR
 
 
 def calibration_powers(labels: TrainingLabels, discount: float) -> np.ndarray:
@@ -80,6 +87,35 @@ def _mode(
     return parts(found.x)
 
 
+def _stray_vote(
+    teachers: Teachers, labels: TrainingLabels, places: np.ndarray
+) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    """A function from any logits (n, J) to each teacher's likely class and the trust in that."""
+    given, scaled = labels.index[tuple(places.T)], teachers.standardised(teachers.layers)
+    alike = []
+    for names in (PLAIN, CONTEXT):
+        rows = np.hstack([scaled[name] / scaled[name].shape[1] ** 0.5 for name in names])
+        alike += votes_of_alike(rows, given, labels.n_classes)
+
+    def vote(*logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        further = alike + [(1.0, each) for each in logits]
+        chances = class_chances(labels.index, places, labels.n_classes, further)
+        classes = with_every_class(given, chances.argmax(1))
+        return classes, chances[range(len(given)), classes] ** 2 + 1e-9
+
+    return vote
+
+
+def _believing(
+    teachers: Teachers, classes: np.ndarray, trust: np.ndarray, is_sure: np.ndarray
+) -> Teachers:
+    """However they are doubted, some teachers of each class have to teach it."""
+    classes, trust = np.where(is_sure, teachers.classes, classes), np.where(is_sure, 1, trust)
+    best = np.zeros(teachers.n_classes)
+    np.maximum.at(best, classes, trust)
+    return replace(teachers, classes=classes, trust=trust / best[classes])
+
+
 def choose_teachers(
     layers: Layers, labels: TrainingLabels, valid: np.ndarray, certain: np.ndarray, classifier: Any
 ) -> Teachers:
@@ -102,19 +138,19 @@ def choose_teachers(
     channel = Channel(given, patches, powers, n_classes)
     judge = Channel(given[core], patches[core], powers[core], n_classes)
     quick = {n: s for n, s in sources_for(teachers, classifier).items() if s.is_quick}
+    vote = _stray_vote(teachers, labels, places) if (given != usual).any() else None
+    if vote:
+        teachers = _believing(teachers, *vote(), is_sure)
     for _ in range(ROUNDS):
         panel = Panel(teachers, quick)
         scores = panel(known, patch_ids)[0]
         weights, confidence, shifts = _mode(panel, scores[:, core].astype(float), judge)
         logits = np.tensordot(weights, scores, 1)
         right = channel.right_patches(logits, confidence, shifts)
-        trust = special.expit(special.logit(right.clip(1e-9, 1 - 1e-9)) + BENEFIT_OF_DOUBT)
-        if (given != usual).any():
-            chances = class_chances(labels.index, places, n_classes, logits)
-            trust *= np.where(channel.is_lone, 1, chances[range(len(kept)), usual] ** 2 + 1e-9)
-        trust = np.where(is_sure, 1, trust)
-        # However they are doubted, some patch of each class has to teach it.
-        best = np.zeros(n_classes)
-        np.maximum.at(best, usual, trust)
-        teachers = replace(teachers, trust=trust / best[usual])
+        odds = special.logit(right.clip(1e-9, 1 - 1e-9)) + BENEFIT_OF_DOUBT * ~channel.is_lone
+        classes, trust = teachers.classes, special.expit(odds)
+        if vote:
+            classes, own = vote(logits)
+            trust = own * np.where(channel.is_lone, 1, trust)
+        teachers = _believing(teachers, classes, trust, is_sure)
     return teachers

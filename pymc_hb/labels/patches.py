@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
-from pymc_hb.labels.strays import class_chances
+from pymc_hb.labels.strays import class_chances, with_every_class
 
 LARGEST_AREA, BLOCK = 1024, 24
 """A connected area of more pixels than this was hardly drawn as one, and is cut into blocks."""
@@ -63,8 +63,7 @@ def label_groups(
     if loose.any():
         voted, where = np.full(index.shape, -1, np.int16), tuple(places[loose].T)
         owner[loose] = class_chances(index, places[loose], n_classes).argmax(1)
-        # A class that would lose all its labels keeps them.
-        owner = np.where(np.isin(given, given[owner == given]), owner, given)
+        owner = with_every_class(given, owner)
         voted[where] = owner[loose]
         areas, is_point = _areas_across_gaps(voted)
         is_fine = is_point | (np.mean((owner != given)[loose]) > MANY_STRAYS)

@@ -1,5 +1,6 @@
-"""Single wrong labels among right ones, found from the labels around them."""
+"""Single wrong labels among right ones, found from the labels around them and like them."""
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,8 @@ RADII, USUAL_PULLS = (1, 3, 7), (1.5, 1.0, 0.3)
 """The squares in which labels are counted, and the prior mean of the weight of each."""
 PULL_SD = 0.5
 """Without a firm prior, a few labels cannot tell many strays from a weak pull."""
+ALIKE, ALIKE_PULL = (6, 24), 0.5
+"""The numbers of most similar labels that are counted, and the prior mean of each one's weight."""
 MOST_FITTED, AT_ONCE = 2000, 50_000
 
 
@@ -23,6 +26,24 @@ def _votes(padded: np.ndarray, places: np.ndarray, n_classes: int) -> np.ndarray
             rings[np.searchsorted(RADII, distance), rows, seen] += 1
     counts = rings[..., :-1].cumsum(0, np.float32)
     return counts / np.sqrt(counts.sum(2, keepdims=True) + 1)
+
+
+def votes_of_alike(
+    rows: np.ndarray, given: np.ndarray, n_classes: int
+) -> list[tuple[float, np.ndarray]]:
+    """For `class_chances`: votes of the other labels (n,) whose features `rows` (n, D) are nearest.
+
+    Neighbours alone mislead at borders, in fine-grained scenes, and where strays happen to crowd.
+    """
+    most, lengths, nearest = min(ALIKE[-1], len(rows) - 1), np.vecdot(rows, rows), []
+    for start in range(0, len(rows), 512):
+        distances = lengths - 2 * rows[start : start + 512] @ rows.T
+        np.fill_diagonal(distances[:, start:], np.inf)
+        some = np.argpartition(distances, most - 1, 1)[:, :most]
+        order = np.take_along_axis(distances, some, 1).argsort(1)
+        nearest.append(np.take_along_axis(some, order, 1))
+    voters = np.eye(n_classes, dtype=bool)[given[np.concatenate(nearest)]]
+    return [(ALIKE_PULL, voters[:, :count].sum(1) / np.sqrt(count + 1)) for count in ALIKE]
 
 
 def _fitted(is_given: np.ndarray, votes: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -44,21 +65,24 @@ def _fitted(is_given: np.ndarray, votes: np.ndarray, usual: np.ndarray) -> np.nd
 
 
 def class_chances(
-    index: np.ndarray, places: np.ndarray, n_classes: int, logits: np.ndarray | None = None
+    index: np.ndarray,
+    places: np.ndarray,
+    n_classes: int,
+    further: Sequence[tuple[float, np.ndarray]] = (),
 ) -> np.ndarray:
     """(n, J): the probable true class of the labels at `places` (n, 2) of `index` (H, W).
 
     The share of strays is learnt, so clean labels stay as they are however fine their grain.
-    `logits` (n, J) are further evidence, which must not come from those labels.
+    `further` holds other evidence: the prior mean of its weight, and logits (n, J) in which no
+    label vouches for itself.
     """
-    padded, usual = np.pad(index, RADII[-1], constant_values=-1), np.array(USUAL_PULLS)
-    if logits is not None:
-        usual = np.r_[usual, 1]
+    padded = np.pad(index, RADII[-1], constant_values=-1)
+    usual = np.array([*USUAL_PULLS, *(pull for pull, _ in further)])
 
     def part(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         votes = _votes(padded, places[rows], n_classes)
         is_given = index[tuple(places[rows].T)][:, None] == np.arange(n_classes)
-        return is_given, votes if logits is None else np.concatenate([votes, logits[None, rows]])
+        return is_given, np.stack([*votes, *(logits[rows] for _, logits in further)])
 
     rate, *pulls = _fitted(*part(slice(None, None, len(places) // MOST_FITTED + 1)), usual)
     chances = np.empty((len(places), n_classes), np.float32)
@@ -67,3 +91,8 @@ def class_chances(
         own = is_given * np.log((1 - rate) * (n_classes - 1) / rate)
         chances[rows] = softmax(np.tensordot(pulls, votes, 1) + own, 1)
     return chances
+
+
+def with_every_class(given: np.ndarray, voted: np.ndarray) -> np.ndarray:
+    """The `voted` classes (n,), except that a class which would lose all its labels keeps them."""
+    return np.where(np.isin(given, given[voted == given]), voted, given)

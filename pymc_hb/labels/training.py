@@ -119,6 +119,11 @@ class TrainingLabels:
         """(H, W): the class that each label's group has."""
         return self._grouping[1]
 
+    @property
+    def stray_share(self) -> float:
+        """The share of labels that differ from their group's class."""
+        return float(np.mean((self.index != self.group_classes)[self.labelled]))
+
     @cached_property
     def _grouping(self) -> tuple[np.ndarray, np.ndarray]:
         if self.scene_groups is not None:

@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_hb.evidence.sources import Source
-from pymc_hb.evidence.teaching import PATCH_ERROR_PRIOR
 from pymc_hb.model.fields import add_dims
 from pymc_hb.model.priors import Priors, declare
 
@@ -31,18 +30,19 @@ def weighted_evidence(
     return total.reshape(scores.shape[1:])
 
 
-def patch_shifts(patches: np.ndarray, n_classes: int, priors: Priors) -> TensorVariable | int:
+def patch_shifts(
+    patches: np.ndarray, n_classes: int, usual: tuple[float, float], priors: Priors
+) -> TensorVariable | int:
     """Declares ``patch_error_rate`` and ``patch_shifts``. Returns the shift (n,) of each label.
 
     A right patch has the shift 0. A wrong one has the label of the class that many places after
     its own. `patches` (n,) holds each label's patch, or -1 for one that errs only alone.
+    `usual` holds the parameters of the rate's beta prior.
     """
     if patches.max(initial=-1) < 0:
         return 0
     add_dims(patch=patches.max() + 1)
-    rate = declare(
-        "patch_error_rate", lambda: pm.Beta.dist(*PATCH_ERROR_PRIOR), priors, "probability"
-    )
+    rate = declare("patch_error_rate", lambda: pm.Beta.dist(*usual), priors, "probability")
     chances = pt.switch(np.arange(n_classes) == 0, 1 - rate, rate / (n_classes - 1))
     shifts = pm.Categorical("patch_shifts", chances, dims="patch")
     return shifts[patches.clip(0)] * (patches >= 0)

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from custom_steps import ApproximationWarning
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.evidence.teaching import model_powers, movable_patches
+from pymc_hb.evidence.teaching import model_powers, movable_patches, patch_error_prior
 from pymc_hb.labels.training import TrainingLabels
 from pymc_hb.model.context import attach, remember
 from pymc_hb.model.cover import COVER_PRIORS
@@ -94,7 +94,8 @@ def _classes(problem: Problem, labels: TrainingLabels, lattice: dict[str, Any]) 
             errors["powers"] = model_powers(labels)
         if len(patches) and settings.screen_patches:
             movable = movable_patches(labels, problem.certain)
-            errors["shift"] = patch_shifts(movable, labels.n_classes, recipe.priors)
+            usual = patch_error_prior(labels)
+            errors["shift"] = patch_shifts(movable, labels.n_classes, usual, recipe.priors)
     elif settings.screen_patches:
         weights *= labels.believed[labels.labelled]
     elif (

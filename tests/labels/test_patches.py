@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 from pymc_hb.evaluation import corrupt_labels
 from pymc_hb.labels import strays
@@ -32,6 +33,16 @@ def test_strays_do_not_depend_on_how_many_are_judged_at_once(monkeypatch):
     whole = strays.class_chances(noisy, places, 3)
     monkeypatch.setattr(strays, "AT_ONCE", 97)
     np.testing.assert_allclose(strays.class_chances(noisy, places, 3), whole, atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [3, 700])
+def test_the_most_similar_other_labels_vote(count):
+    rng = np.random.default_rng(0)
+    rows, given = rng.standard_normal((count, 4)), rng.integers(3, size=count)
+    others = cdist(rows, rows).argsort(1)[:, 1:]
+    for size, (_, votes) in zip(strays.ALIKE, strays.votes_of_alike(rows, given, 3), strict=True):
+        expected = np.eye(3)[given[others[:, :size]]].sum(1)
+        np.testing.assert_allclose(votes * np.sqrt(size + 1), expected)
 
 
 def test_near_points_are_one_patch_and_far_ones_are_not():

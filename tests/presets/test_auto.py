@@ -7,6 +7,8 @@ from sklearn.metrics import adjusted_rand_score, average_precision_score
 
 import pymc_hb as hb
 from pymc_hb.evaluation import corrupt_labels
+from pymc_hb.model.context import attached
+from pymc_hb.presets.problem import Problem
 from pymc_hb.presets.starting import share_clusters
 from tests.support.scenes import QUICK, accuracy, fields, fitted, quick_fit, scattered_labels, scene
 
@@ -21,6 +23,14 @@ def test_wrong_pixels_are_found_and_their_share_is_learnt():
     assert average_precision_score(wrong, result.label_error.values[LABELS > 0]) > 0.99
     assert result.wrong_label_share == pytest.approx(wrong.mean(), abs=0.03)
     assert result.held_out_agreement == pytest.approx(1 - wrong.mean(), abs=0.03)
+
+
+def test_where_neighbours_mislead_similar_labels_tell_the_strays():
+    image, classes = fields(3, 3, (24, 24))
+    problem = attached(Problem, hb.build_model(image, corrupt_labels(classes, 0.4, 0)))
+    teachers = problem.recipe.evidence.teachers
+    assert np.mean(problem.labels.group_classes + 1 == classes) < 0.8
+    assert np.mean(teachers.classes + 1 == classes.ravel()) > 0.98
 
 
 def test_a_wrong_polygon_heads_the_issues():
@@ -53,6 +63,12 @@ def test_scattered_points_that_are_wrong_together_are_found():
     result, wrong = quick_fit(IMAGE, noisy), (noisy != LABELS)[LABELS > 0]
     assert result.wrong_label_share == pytest.approx(wrong.mean(), abs=0.03)
     assert accuracy(result, CLASSES) > 0.99
+
+
+def test_draws_that_are_asked_for_are_kept_though_fewer_would_pass(monkeypatch):
+    monkeypatch.setattr("pymc_hb.presets.fitting.needs_draws", lambda run: False)
+    result = quick_fit(draws=130, chains=1)
+    assert result.idata.posterior.sizes["draw"] == result.settings["draws"] == 130
 
 
 def test_the_recorded_settings_repeat_the_run():
