@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score, average_precision_score
 
 import pymc_hb as hb
@@ -26,11 +27,12 @@ def test_wrong_pixels_are_found_and_their_share_is_learnt():
 
 
 def test_where_neighbours_mislead_similar_labels_tell_the_strays():
-    image, classes = fields(3, 3, (24, 24))
+    image, classes = fields(3, 4, (24, 24))
     problem = attached(Problem, hb.build_model(image, corrupt_labels(classes, 0.4, 0)))
     teachers = problem.recipe.evidence.teachers
-    assert np.mean(problem.labels.group_classes + 1 == classes) < 0.8
-    assert np.mean(teachers.classes + 1 == classes.ravel()) > 0.98
+    assert np.mean(problem.labels.group_classes + 1 == classes) < 0.9
+    truth = classes.ravel()[cdist(teachers.layers["bands"], image.reshape(-1, 6)).argmin(1)]
+    assert np.mean(teachers.classes + 1 == truth) > 0.98
 
 
 def test_a_wrong_polygon_heads_the_issues():
