@@ -17,7 +17,7 @@ from pymc_hb.evidence.panel import Panel
 from pymc_hb.evidence.sources import sources_for
 from pymc_hb.evidence.teachers import CORE, MOST, Teachers, thinned
 from pymc_hb.labels.patches import MANY_STRAYS
-from pymc_hb.labels.strays import class_chances, votes_of_alike, with_every_class
+from pymc_hb.labels.strays import class_chances, evened_out, votes_of_alike, with_every_class
 from pymc_hb.labels.training import TrainingLabels
 from pymc_hb.spectra.layers import CONTEXT, PLAIN, Layers, rows_of
 
@@ -99,7 +99,7 @@ def _stray_vote(
 
     def vote(*logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         further = alike + [(1.0, each) for each in logits]
-        chances = class_chances(labels.index, places, labels.n_classes, further)
+        chances = evened_out(class_chances(labels.index, places, labels.n_classes, further))
         classes = with_every_class(given, chances.argmax(1))
         return classes, chances[range(len(given)), classes] ** 2 + 1e-9
 

@@ -13,6 +13,8 @@ PULL_SD = 0.5
 """Without a firm prior, a few labels cannot tell many strays from a weak pull."""
 ALIKE, ALIKE_PULL = (6, 24), 0.5
 """The numbers of most similar labels that are counted, and the prior mean of each one's weight."""
+RARE_SHARE = 0.02
+"""Evening out favours no class more for being rarer than about this."""
 MOST_FITTED, AT_ONCE = 2000, 50_000
 
 
@@ -91,6 +93,15 @@ def class_chances(
         own = is_given * np.log((1 - rate) * (n_classes - 1) / rate)
         chances[rows] = softmax(np.tensordot(pulls, votes, 1) + own, 1)
     return chances
+
+
+def evened_out(chances: np.ndarray) -> np.ndarray:
+    """The `chances` (n, J), with the lead that a class has by being common cut to its root.
+
+    A common class wins votes by its numbers, then teaches more, and so wins yet more of them.
+    """
+    evened = chances / np.sqrt(chances.mean(0) + RARE_SHARE)
+    return evened / evened.sum(1, keepdims=True)
 
 
 def with_every_class(given: np.ndarray, voted: np.ndarray) -> np.ndarray:

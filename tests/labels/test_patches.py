@@ -45,6 +45,15 @@ def test_the_most_similar_other_labels_vote(count):
         np.testing.assert_allclose(votes * np.sqrt(size + 1), expected)
 
 
+def test_a_common_class_loses_a_narrow_vote_and_keeps_a_clear_one():
+    chances = np.array([[0.95, 0.05]] * 18 + [[0.6, 0.4], [0.1, 0.9]])
+    evened = strays.evened_out(chances)
+    assert list(evened.argmax(1)) == [0] * 18 + [1, 1]
+    np.testing.assert_allclose(evened.sum(1), 1)
+    balanced = np.r_[chances, chances[:, ::-1]]
+    np.testing.assert_allclose(strays.evened_out(balanced), balanced)
+
+
 def test_near_points_are_one_patch_and_far_ones_are_not():
     index = np.full((3, 60), -1)
     index[1, [0, 3, 6, 20]], index[1, [40, 59]] = 0, 1
