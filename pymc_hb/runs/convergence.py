@@ -28,6 +28,14 @@ def _suspects(values: np.ndarray) -> np.ndarray:
     return np.unique([np.argsort(-screen)[:SUSPECTS] for screen in screens])
 
 
+def slowness(draws: np.ndarray) -> float:
+    """A quick guess, from 0 to 1, at how slowly the worst element of (chain, draw, ...) mixes."""
+    values = draws.reshape(*draws.shape[:2], -1).astype(float)
+    batches = np.array([batch.mean(1) for batch in np.array_split(values, 4, axis=1)])
+    spread = values.var((0, 1))
+    return float((batches.var((0, 1))[spread > 0] / spread[spread > 0]).max(initial=0))
+
+
 def worst_figures(draws: np.ndarray, columns: tuple[str, ...]) -> list[float]:
     """For draws (chain, draw, ...). Elements that are constant or not finite have no figures."""
     import arviz as az

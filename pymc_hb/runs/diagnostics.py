@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_hb.runs.convergence import COLUMNS, worst_figures
+from pymc_hb.runs.convergence import COLUMNS, slowness, worst_figures
 from pymc_hb.runs.run import Run
 
 MAX_R_HAT = 1.05
@@ -180,8 +180,12 @@ def needs_draws(run: Run) -> bool:
     """Whether a check fails that more draws could mend, and none that they could not."""
     if faults := _broken(run):
         return all(fault.needs_draws for fault in faults)
-    judged = [name for name in _quantities(run) if _is_judged(run, name)]
-    return any(fault.needs_draws for fault in _unmixed(run, _table(run, judged, COLUMNS[:2])))
+    judged = {name: x.values for name, x in _quantities(run).items() if _is_judged(run, name)}
+    # ArviZ's figures are costly, and the slowest quantity usually decides.
+    for name in sorted(judged, key=lambda name: -slowness(judged[name])):
+        if faults := _unmixed(run, _table(run, [name], COLUMNS[:2])):
+            return any(fault.needs_draws for fault in faults)
+    return False
 
 
 def diagnose(run: Run) -> Diagnostics:
