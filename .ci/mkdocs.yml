@@ -15,6 +15,7 @@ plugins:
             force_inspection: true
             docstring_style: numpy
             docstring_options: {warnings: false}
+            inherited_members: true
             show_root_heading: true
             show_root_full_path: false
             show_source: false

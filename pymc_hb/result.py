@@ -8,8 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_hb.runs import points
-from pymc_hb.runs.areas import estimate_areas
+from pymc_hb.products import Products
 from pymc_hb.runs.compat import to_idata
 from pymc_hb.runs.diagnostics import Diagnostics, diagnose
 from pymc_hb.runs.run import Run
@@ -17,7 +16,6 @@ from pymc_hb.runs.storage import read_run, write_run
 from pymc_hb.settings import Schedule, documented
 from pymc_hb.views import display
 from pymc_hb.views.comparison import Comparison, compare
-from pymc_hb.views.tables import write_new_points
 
 
 def _map(name: str, doc: str) -> Any:
@@ -38,7 +36,7 @@ def _plot(name: str, doc: str) -> Any:
     return plot
 
 
-class Result:
+class Result(Products):
     """Maps, draws and diagnostics. Get one from `fit`, `sample` or `load`.
 
     Maps have the dims (y, x, ...) and the image's coordinates. Where the image has no data they
@@ -103,9 +101,6 @@ class Result:
     plot_novelty = _plot("novelty", "How unlike every class each pixel is.")
     plot_cover = _plot("cover", "Each material's cover, above the width of its interval.")
     plot_overview = _plot("overview", "The main maps that this result has, in one figure.")
-
-    def __init__(self, run: Run) -> None:
-        self._run = run
 
     @cached_property
     def idata(self) -> Any:
@@ -185,44 +180,9 @@ class Result:
 
         return Result(predict(self._run, image, evidence, missing_bands, schedule))
 
-    def validation_points(
-        self, count: int = 300, *, seed: int | None = None, path: str | PathLike | None = None
-    ) -> pd.DataFrame:
-        """A probability sample, stratified by mapped class and doubt, with `truth` to fill in.
-
-        Keep the ``stratum`` columns, which hold its design. `path` names a new .gpkg or .csv.
-        """
-        return self._kept(points.validation_points(self._run, count, seed), path)
-
-    def estimate_areas(
-        self, points: Any, *, method: str = "assisted", field: str = "truth"
-    ) -> pd.DataFrame:
-        """By class id: its area, and the user's, producer's and overall accuracy, with intervals.
-
-        `points` is a table or file from `validation_points`, with class ids or names in `field`.
-        The `method` "stratified" is that of Olofsson et al. (2014). "assisted" narrows it with the
-        class probabilities.
-        """
-        return estimate_areas(self._run, points, method, field)
-
-    def label_next(self, count: int = 20, *, path: str | PathLike | None = None) -> pd.DataFrame:
-        """Where new training labels would help most, spread over the scene, the best first."""
-        return self._kept(points.label_next(self._run, count), path)
-
-    def _kept(self, table: pd.DataFrame, path: str | PathLike | None) -> pd.DataFrame:
-        if path is not None:
-            write_new_points(self._run, table, Path(path).expanduser())
-        return table
-
     def compare(self, other: "Result") -> Comparison:
         """What changed from this result to `other`, on the same grid."""
         return compare(self._run, other._run)
-
-    def write(self, folder: str | PathLike, *, overwrite: bool = False) -> None:
-        """Write the GeoTIFFs, the labels to check, ``run.nc`` and ``report.html`` to `folder`."""
-        from pymc_hb.views.outputs import write_folder
-
-        write_folder(self._run, Path(folder).expanduser(), overwrite)
 
     def save(self, path: str | PathLike) -> None:
         """Write the run to one netCDF file, which `load` reads."""
