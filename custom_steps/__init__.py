@@ -1,5 +1,6 @@
 """Potts label fields for PyMC, with the Gibbs steps that `pm.sample` then assigns by itself."""
 
+from custom_steps.confused_labels import ConfusedLabels
 from custom_steps.distributions import InverseWishart, LogUniform
 from custom_steps.noisy_labels import NoisyLabels
 from custom_steps.potts import ApproximationWarning, Potts
@@ -9,6 +10,7 @@ from custom_steps.traces import label_probabilities, most_frequent_labels
 
 __all__ = [
     "ApproximationWarning",
+    "ConfusedLabels",
     "GibbsSweep",
     "InverseWishart",
     "LogUniform",

@@ -47,7 +47,7 @@ class SamplingOptions:
     renumber: bool = True
     known: np.ndarray | None = None
     """For a partly observed field, its labels, with -1 where they are missing."""
-    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+    token: str = ""
     """Names the field in a trace's attribute `summarised_fields`, if the trace lacks its draws."""
 
     @property
@@ -189,6 +189,7 @@ class Potts(Discrete):
         cut: Sequence[str] = (),
         renumber: bool = True,
         known: np.ndarray | None = None,
+        token: str | None = None,
         shape: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
@@ -228,8 +229,9 @@ class Potts(Discrete):
         elif is_random(beta) or (is_random(unary) and NumpyFunction(beta)() > 0):
             message = "A pseudo-likelihood stands in for this field's unknown normaliser."
             warnings.warn(message, ApproximationWarning, stacklevel=4)
+        token = token or uuid.uuid4().hex
         options = SamplingOptions(
-            tune_beta, approximate, sum_out, tempering, tuple(cut), renumber, known
+            tune_beta, approximate, sum_out, tempering, tuple(cut), renumber, known, token
         )
         return super().dist([unary, beta], op=PottsRV(lattice=lattice, options=options), **kwargs)
 

@@ -3,22 +3,45 @@
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pymc as pm
-from rich.console import Console
 
+from pymc_hb import pipeline
 from pymc_hb.errors import InputError
+from pymc_hb.fitting.declaration import declare_model
+from pymc_hb.fitting.large import lasting_seed
+from pymc_hb.fitting.preparation import prepare
 from pymc_hb.model.priors import Priors
-from pymc_hb.presets.declaration import declare_model
-from pymc_hb.presets.fitting import sample_model
-from pymc_hb.presets.preparation import prepare, read_inputs
+from pymc_hb.progress import progress_shown, report
 from pymc_hb.result import Result
-from pymc_hb.scenes.fitting import fit_in_tiles, lasting_seed
-from pymc_hb.scenes.memory import MemoryPlan, checked_limit
+from pymc_hb.runs.storage import read_run
+from pymc_hb.scene.inputs import read_inputs
+from pymc_hb.scene.memory import MemoryPlan, checked_limit
 from pymc_hb.settings import Schedule, available_cores, documented
+from pymc_hb.views.ownership import RUN
 
-_PREPARING = "Preparing the model. The very first run also compiles, for about a minute."
+
+def _as_map(old_map: Any) -> Any:
+    """The class map of an earlier result or of its folder. Any other old map stays as it is."""
+    files = []
+    if isinstance(old_map, str | PathLike):
+        path = Path(old_map).expanduser()
+        if (path := path if path.name == RUN else path / RUN).is_file():
+            old_map, files = Result(read_run(path, lazy=True)), [str(path)]
+    if not isinstance(old_map, Result):
+        return old_map
+    if (classes := old_map.classes) is None:
+        raise InputError("The earlier result has no classes, so it cannot be an old map.")
+    run = old_map._run
+    found = classes.where(classes != classes.attrs["no_data"]).assign_coords(zero_is_class=True)
+    found.attrs = {
+        "class_names": {int(i): name for i, name in run.given_names.items()},
+        "class_colors": {int(i): color for i, color in run.given_colors.items()},
+    }
+    found.encoding = {"sources": files}
+    return found
 
 
 @documented
@@ -26,6 +49,9 @@ def build_model(
     image: Any,
     labels: Any = None,
     *,
+    old_map: Any = None,
+    legend: Any = None,
+    old_image: Any = None,
     preset: str = "auto",
     endmembers: Any = None,
     materials: Any = None,
@@ -33,13 +59,23 @@ def build_model(
     priors: Priors = None,
     **settings: Any,
 ) -> pm.Model:
-    """Declare the three-stage model of an image, as a plain PyMC model.
+    """Declare the model of an image, as one plain PyMC model on all its pixels.
 
     What you set is never overridden.
     """
-    inputs = read_inputs(
-        image, labels, endmembers, materials, evidence, priors, preset=preset, **settings
-    )
+    settings |= {
+        "old_map": _as_map(old_map),
+        "legend": legend,
+        "old_image": old_image,
+        "preset": preset,
+    }
+    settings |= {
+        "endmembers": endmembers,
+        "materials": materials,
+        "evidence": evidence,
+        "priors": priors,
+    }
+    inputs = read_inputs(image, labels, **settings)
     return declare_model(prepare(inputs, available_cores()))
 
 
@@ -66,8 +102,10 @@ def sample(
         if seed is not None or not isinstance(other, Integral):
             raise InputError("random_seed is another name for seed: give one, as a whole number.")
         seed = int(other)
-    schedule = Schedule.among(locals())
-    return Result(sample_model(pm.modelcontext(model), schedule, **options))
+    sweeps = {"draws": draws, "tune": tune, "chains": chains, "keep_every": keep_every}
+    schedule = Schedule.of(None, **sweeps, cores=cores, seed=seed, mp_ctx=mp_ctx)
+    with progress_shown(progress):
+        return Result(pipeline.sample(pm.modelcontext(model), schedule, **options))
 
 
 @documented
@@ -75,6 +113,9 @@ def fit(
     image: Any,
     labels: Any = None,
     *,
+    old_map: Any = None,
+    legend: Any = None,
+    old_image: Any = None,
     preset: str = "auto",
     endmembers: Any = None,
     materials: Any = None,
@@ -94,21 +135,38 @@ def fit(
     work_dir: str | PathLike | None = None,
     **settings: Any,
 ) -> Result:
-    """Unmix, cluster and classify an image: `build_model`, then `sample`.
+    """Classify, cluster and unmix an image, under the model that `build_model` declares.
 
     A scene that does not fit within `memory_limit` is mapped in tiles, after the shared
     parameters are learnt from its labelled areas and a sample of the rest.
     """
-    schedule, limit = Schedule.among(locals()), checked_limit(memory_limit)
-    with Console(stderr=True, quiet=not progress).status(_PREPARING):
-        inputs = read_inputs(
-            image, labels, endmembers, materials, evidence, priors, preset=preset, **settings
-        )
-        memory = MemoryPlan.of(limit, inputs.recipe, schedule.chains)
+    checked_limit(memory_limit)
+    sweeps = {"draws": draws, "tune": tune, "chains": chains, "keep_every": keep_every}
+    tiles = {
+        "full": full,
+        "memory_limit": memory_limit,
+        "scheduler": scheduler,
+        "work_dir": work_dir,
+    }
+    schedule = Schedule.of(None, **sweeps, **tiles, cores=cores, seed=seed, mp_ctx=mp_ctx)
+    settings |= {
+        "old_map": _as_map(old_map),
+        "legend": legend,
+        "old_image": old_image,
+        "preset": preset,
+    }
+    settings |= {
+        "endmembers": endmembers,
+        "materials": materials,
+        "evidence": evidence,
+        "priors": priors,
+    }
+    with progress_shown(progress):
+        report("Reading the image")
+        inputs = read_inputs(image, labels, **settings)
+        n_classes = inputs.unread.labels.n_classes if inputs.unread.labels else 0
+        memory = MemoryPlan.of(schedule, inputs.spec.settings, inputs.basis, n_classes)
         is_whole = memory.holds(inputs.valid.size, memory_limit is not None)
-        model = declare_model(prepare(inputs, schedule.cores)) if is_whole else None
-    if model is not None:
-        return Result(sample_model(model, schedule))
-    if seed is None and work_dir is not None:
-        schedule = replace(schedule, seed=lasting_seed(work_dir))
-    return Result(fit_in_tiles(inputs, schedule, memory))
+        if seed is None and work_dir is not None and not is_whole:
+            schedule = replace(schedule, seed=lasting_seed(work_dir))
+        return Result(pipeline.fit(inputs, schedule, None if is_whole else memory))

@@ -1,6 +1,6 @@
 """The outcome of a run."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from pymc_hb.products import Products
+from pymc_hb.progress import progress_shown
 from pymc_hb.runs.compat import to_idata
 from pymc_hb.runs.diagnostics import Diagnostics, diagnose
-from pymc_hb.runs.run import Run
 from pymc_hb.runs.storage import read_run, write_run
 from pymc_hb.settings import Schedule, documented
 from pymc_hb.views import display
@@ -55,6 +55,8 @@ class Result(Products):
         "(y, x, endmember): the posterior standard deviation. It leaves out error in the"
         " endmembers.",
     )
+    abundances_low = _map("abundances_low", "(y, x, endmember): the lower end of a 90% interval.")
+    abundances_high = _map("abundances_high", "(y, x, endmember): its upper end.")
     cover = _map("cover", "(y, x, material): the posterior mean of each material's fraction.")
     cover_low = _map("cover_low", "(y, x, material): the lower end of its 90% interval.")
     cover_high = _map("cover_high", "(y, x, material): the upper end of its 90% interval.")
@@ -131,6 +133,7 @@ class Result(Products):
     def refit(
         self,
         *,
+        labels: Any = None,
         priors: Mapping[str, Any] | None = None,
         draws: int | None = None,
         tune: int | None = None,
@@ -141,25 +144,27 @@ class Result(Products):
         keep_every: int | None = None,
         **settings: Any,
     ) -> "Result":
-        """Sample again under other priors or settings, from where the chains stopped.
+        """Fit again with mended labels, or under other priors or settings.
 
         The image is not read again, and what is not named stays as it was. A prior of None
-        restores the default. Other clusters or features make the chains start afresh, and a run
-        in tiles is made again from its image.
+        restores the default. Mended labels keep the features and the unmixing. Otherwise the
+        chains go on from where they stopped, unless the clusters or features change. A run in
+        tiles is made again from its image.
         """
         earlier = self._run.settings | ({"draws": None} if self._run.chose_draws else {})
-        schedule = Schedule.among(locals(), **earlier)
-        from pymc_hb.presets.refitting import refit
-        from pymc_hb.scenes.fitting import refit_in_tiles
+        sweeps = {"draws": draws, "tune": tune, "chains": chains, "keep_every": keep_every}
+        schedule = Schedule.of(earlier, **sweeps, cores=cores, seed=seed)
+        from pymc_hb.pipeline import refit
 
-        again = refit if self._run.scene is None else refit_in_tiles
-        return Result(again(self._run, schedule, priors, settings))
+        with progress_shown(progress):
+            return Result(refit(self._run, schedule, labels, priors, settings))
 
     @documented
     def predict(
         self,
         image: Any,
         *,
+        maps: Collection[str] | None = None,
         evidence: Any = None,
         missing_bands: str | None = None,
         full: bool = False,
@@ -175,10 +180,18 @@ class Result(Products):
         It needs the same unit, and the same bands or wavelengths that cover the run's. The seed is
         by default the run's own. Give `evidence` again if it was a map, or if the run was loaded.
         """
-        schedule = Schedule.among(locals(), seed=self._run.settings["seed"])
-        from pymc_hb.scenes.fitting import predict
+        earlier = {name: self._run.settings[name] for name in ("seed", "chains")}
+        tiles = {
+            "full": full,
+            "memory_limit": memory_limit,
+            "scheduler": scheduler,
+            "work_dir": work_dir,
+        }
+        schedule = Schedule.of(earlier, **tiles, cores=cores, seed=seed)
+        from pymc_hb.pipeline import predict
 
-        return Result(predict(self._run, image, evidence, missing_bands, schedule))
+        with progress_shown(progress):
+            return Result(predict(self._run, image, evidence, missing_bands, maps, schedule))
 
     def compare(self, other: "Result") -> Comparison:
         """What changed from this result to `other`, on the same grid."""
@@ -197,4 +210,9 @@ class Result(Products):
 
 def load(path: str | PathLike) -> Result:
     """Read a run that `Result.save` or the command line wrote."""
-    return Result(read_run(Path(path)))
+    run = read_run(Path(path))
+    if "origin" in run.recipe:
+        from pymc_hb.legacy.formats import frozen
+
+        run = frozen(run)
+    return Result(run)

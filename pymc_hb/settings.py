@@ -209,14 +209,14 @@ class Schedule(Keywords):
     )
     seed: int = _about(int, "One seed gives one result, on any cores. By default a new one.")
     cores: int = _about(int, "By default all. Those that the chains leave over become threads.", 1)
-    progress: bool = _about("True or False", "Show a progress bar. On.", default=False)
+    progress: bool = _about("True or False", "Show the progress. On.", default=False)
     mp_ctx: Any = _about(
         "a start method or a multiprocessing context",
         "How the chains' processes start. By default as PyMC chooses.",
     )
     full: bool = _about(
         bool,
-        "Give each tile as many sweeps as the run made, and not two dozen. Off.",
+        "Where a tile's fields are sampled, give it as many sweeps as the run made. Off.",
         default=False,
     )
     memory_limit: Any = _about(
@@ -233,9 +233,9 @@ class Schedule(Keywords):
     )
 
     @classmethod
-    def among(cls, arguments: dict[str, Any], **earlier: Any) -> Self:
-        """From a function's `arguments`. What they leave open is as in an `earlier` run."""
-        given = earlier | {name: value for name, value in arguments.items() if value is not None}
+    def of(cls, earlier: dict[str, Any] | None = None, **keywords: Any) -> Self:
+        """What the `keywords` leave open is as in the settings of an `earlier` run."""
+        given = (earlier or {}) | {n: value for n, value in keywords.items() if value is not None}
         schedule = cls.checked(**{name: given.get(name) for name in cls.about()})
         return schedule.with_defaults(cores=available_cores(), seed=new_seed())
 
@@ -258,6 +258,23 @@ INPUTS = {
         "Your own class ids, with 0 or NaN for no label; or what `open_labels` gives. Without"
         " labels the model unmixes and clusters.",
     ),
+    "old_map": About(
+        "as labels, on any grid; a Result; or a run's folder",
+        "An earlier land-cover map, which may be coarse, shifted and out of date. It can stand in"
+        " for labels, or go with a few of them. By default there is none.",
+    ),
+    "legend": About(
+        "dict, or the path of a CSV",
+        "From each code of the old map to a class, to a list of classes, or to None. A class is an"
+        " id or a name. By default the codes are the classes.",
+    ),
+    "old_image": About(
+        "as image",
+        "The image of the old map's date. Where the ground looks the same, the class stays.",
+    ),
+    "maps": About(
+        "list of str", "The names of the maps to make. The others are None. By default all."
+    ),
     "endmembers": About(
         "array (R, band), library, or int",
         "The pure spectra, or how many to extract. By default their number is estimated too.",
@@ -269,7 +286,7 @@ INPUTS = {
     ),
     "evidence": About(
         "an unfitted scikit-learn classifier, or probabilities (y, x, class)",
-        "Evidence of your own, beside the built-in sources. A classifier sees each pixel's bands."
+        "Evidence of your own, beside the built-in learners. A classifier sees each pixel's bands."
         " Probabilities are in the order of the class ids. By default there is none.",
     ),
     "priors": About(

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.tensor.math import Dot
+from scipy import sparse
+from scipy.special import softmax
 
 from custom_steps.channel import Channel
 from custom_steps.factors.noisy_labels import NoisyLabelsFactor
@@ -46,8 +48,21 @@ def _logits_at(field: PottsFactor, sites: np.ndarray) -> Callable[[State], np.nd
     return lambda state: pick(whole(state))
 
 
+def _pull_at(field: PottsFactor, sites: np.ndarray, state: State) -> np.ndarray:
+    """(n, K): the pull on some sites, if their neighbours went by the unary term of `state`."""
+    (starts, ends, weights), lattice = field.lattice.adjacency, field.lattice
+    edges = sparse.csr_array((weights * (ends >= 0), ends.clip(0), starts), (lattice.size,) * 2)
+    return edges[sites] @ np.broadcast_to(
+        softmax(field.rows(state), 1), (lattice.size, field.n_labels)
+    )
+
+
 class Calibration:
-    """It leaves out the field's neighbours and its other children. Without those it is exact."""
+    """It leaves out the field's neighbours and its other children. Without those it is exact.
+
+    A granularity with a prior is the weight of one more predictor of each label: its neighbours'
+    probabilities under the initial parameters.
+    """
 
     def __init__(self, structure: Structure, labels: NoisyLabelsFactor) -> None:
         assert labels.options.powers is not None
@@ -64,6 +79,10 @@ class Calibration:
             x[self.used] for x in (labels.given, labels.patches, labels.options.powers)
         )
         self.channel = Channel(given, patches, powers, self.field.n_labels, n_patches)
+        self._pull = None
+        if self.field.learns_beta:
+            sites = labels.labelled[self.used]
+            self._pull = _pull_at(self.field, sites, structure.initial_state())
         self._logits: Callable[[State], np.ndarray] | None = None
 
     def __getstate__(self) -> dict:
@@ -74,7 +93,10 @@ class Calibration:
         self._logits = self._logits or _logits_at(self.field, self.labels.labelled[self.used])
         confidence = self.labels.confidence(state).ravel()
         shifts = self._shift_prior(state) if self._shift_prior else np.ones(self.field.n_labels)
-        return self._logits(state), confidence[self.used if confidence.size > 1 else 0], shifts
+        logits = self._logits(state)
+        if self._pull is not None:
+            logits = logits + self.field.beta(state) * self._pull
+        return logits, confidence[self.used if confidence.size > 1 else 0], shifts
 
 
 def calibrations(structure: Structure) -> list[Calibration]:

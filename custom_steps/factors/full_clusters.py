@@ -63,13 +63,9 @@ class FullClusters(GaussianClusters):
         gaps = sums.averages - self.means(state)
         return sums.scatter + sums.counts[:, None, None] * gaps[:, :, None] * gaps[:, None]
 
-    def _log_constant(self, state: State) -> np.ndarray:
-        diagonal = np.diagonal(self.whitening(state), axis1=1, axis2=2)
-        return np.broadcast_to(np.log(diagonal / np.sqrt(2 * np.pi)).sum(1), self.n_labels)
-
     def log_terms(self, state: State) -> np.ndarray:
         try:
-            constant = self.counts(state) * self._log_constant(state)
+            constant = self.counts(state) * _log_constant(self.whitening(state), self.n_labels)
         except np.linalg.LinAlgError:
             return np.full(self.n_labels, -np.inf)
         if not self._is_heavy or f"scales of {self.name}" in state.auxiliary:
@@ -84,32 +80,58 @@ class FullClusters(GaussianClusters):
         weights = np.random.default_rng(0).uniform(1, 2, (self.size, self.size))
         return [self.means(state) @ weights[0], (covariances * weights).sum((1, 2))]
 
-    def _gaussian_term(self, state: State, constant: np.ndarray) -> Term:
-        rows, means, whitening = self.rows(state), self.means(state), self.whitening(state)
+    def evidence(self, state: State, field: str, n_labels: int) -> Term:
+        rows, whitening, whitened = self.rows(state), self.whitening(state), None
         if len(whitening) == 1:
             whitened = state.derived(
                 (self, "whitened"), {self.name} | self.spread.parents, lambda: rows @ whitening[0].T
             )
-            return diagonal_term(whitened, means @ whitening[0].T, np.ones(1), constant)
-        centre, gain = standardisation(rows)
-        weight, pad = np.sqrt(0.5) * whitening, (0, self.size % 2)
-        if abs(np.matvec(weight, means - centre)).max() > FARTHEST:
-            return precise_term(rows, means, weight, constant)
-        tables = as_single(
-            np.pad(weight / gain, ((0, 0), pad, pad)),
-            np.pad(np.matvec(weight, means - centre), ((0, 0), pad)),
-            constant - constant.max(),
-        )
-        return lambda logits, pixels: gaussian.add_full_log_density(
-            logits, pixels, rows, centre, gain, *tables
-        )
+        return full_term(rows, self.means(state), whitening, self.nu, whitened)
 
-    def evidence(self, state: State, field: str, n_labels: int) -> Term:
-        constant = self._log_constant(state)
-        if not self._is_heavy:
-            return self._gaussian_term(state, constant)
-        exponent = self._gaussian_term(state, np.zeros(n_labels))
-        (relative,), nu = as_single(constant - constant.max()), float(self.nu)
-        return lambda logits, pixels: gaussian.add_student_log_density(
-            logits, total_logits([exponent], pixels, n_labels), relative, nu, self.size
-        )
+
+def _log_constant(whitening: np.ndarray, count: int) -> np.ndarray:
+    diagonal = np.diagonal(whitening, axis1=1, axis2=2)
+    return np.broadcast_to(np.log(diagonal / np.sqrt(2 * np.pi)).sum(1), count)
+
+
+def _gaussian_term(
+    rows: np.ndarray, means: np.ndarray, whitening: np.ndarray, constant: np.ndarray
+) -> Term:
+    centre, gain = standardisation(rows)
+    weight, pad = np.sqrt(0.5) * whitening, (0, rows.shape[1] % 2)
+    if abs(np.matvec(weight, means - centre)).max() > FARTHEST:
+        return precise_term(rows, means, weight, constant)
+    tables = as_single(
+        np.pad(weight / gain, ((0, 0), pad, pad)),
+        np.pad(np.matvec(weight, means - centre), ((0, 0), pad)),
+        constant - constant.max(),
+    )
+    return lambda logits, pixels: gaussian.add_full_log_density(
+        logits, pixels, rows, centre, gain, *tables
+    )
+
+
+def full_term(
+    rows: np.ndarray,
+    means: np.ndarray,
+    whitening: np.ndarray,
+    nu: float,
+    whitened: np.ndarray | None = None,
+) -> Term:
+    """Student's t with `nu` degrees, or a Gaussian, from inverse Cholesky factors (K or 1, D, D).
+
+    With one factor for all clusters, `whitened` may hold the rows under it.
+    """
+    (count, size), constant = means.shape, _log_constant(whitening, len(means))
+    offsets = np.zeros(count) if np.isfinite(nu) else constant
+    if len(whitening) == 1:
+        whitened = rows @ whitening[0].T if whitened is None else whitened
+        exponent = diagonal_term(whitened, means @ whitening[0].T, np.ones(1), offsets)
+    else:
+        exponent = _gaussian_term(rows, means, whitening, offsets)
+    if not np.isfinite(nu):
+        return exponent
+    (relative,) = as_single(constant - constant.max())
+    return lambda logits, pixels: gaussian.add_student_log_density(
+        logits, total_logits([exponent], pixels, count), relative, float(nu), size
+    )

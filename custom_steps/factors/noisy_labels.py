@@ -5,7 +5,7 @@ from pytensor.graph.basic import Variable
 from scipy.special import xlogy
 
 from custom_steps.factors.base import Factor
-from custom_steps.graph.tables import Table, is_selection
+from custom_steps.graph.tables import Table, selected_sites
 from custom_steps.graph.view import ModelView, State
 from custom_steps.kernels.labels import add_to_given
 from custom_steps.kernels.vector_math import IMPOSSIBLE
@@ -98,15 +98,11 @@ def recognise_noisy_labels(view: ModelView, variable: Variable) -> NoisyLabelsFa
     if not isinstance(variable.owner.op, NoisyLabelsRV) or variable.name not in view.observed:
         return None
     truth, confidence, shift = variable.owner.op.dist_params(variable.owner)
-    fields = view.parents(truth) & view.lattices.keys()
-    if len(fields) != 1 or view.parents(confidence) & view.lattices.keys():
+    found = selected_sites(view, truth)
+    if found is None or view.parents(confidence) & view.lattices.keys():
         return None
-    (field,) = fields
-    lattice, rv = view.lattices[field], view.model[field]
-    if not is_selection(view, truth, rv):
-        return None
-    sites = view.function(truth, {rv: lattice.to_grid(lattice.sites, -1)})(State(view, view.point))
+    field, sites = found
     one_each = sites.shape == view.observed[variable.name].shape == (len(np.unique(sites)),)
-    if not one_each or sites.min() < 0 or (patches := _patches(view, shift, len(sites))) is None:
+    if not one_each or (patches := _patches(view, shift, len(sites))) is None:
         return None
     return NoisyLabelsFactor(view, variable, field, sites, patches)

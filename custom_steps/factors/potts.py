@@ -58,7 +58,8 @@ class PottsFactor(Factor):
         for field in self.unary_parents & view.lattices.keys():
             self._find_table(state, field, n_labels[field], unary)
         self.n_labels = (self.table or self._unary)(state).shape[-1]
-        self.has_edges = bool(view.parents(beta) or self._beta(state))
+        self.learns_beta = bool(view.parents(beta))
+        self.has_edges = bool(self.learns_beta or self._beta(state))
         self.is_pseudo = self.options.approximate and self.has_edges
         self.is_approximate = self.is_pseudo and bool(self.parents)
         self.is_cheap = self.table is not None or not self.unary_parents or self.is_pseudo

@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from custom_steps.factors.base import Factor, GenericFactor
+from custom_steps.factors.confused_labels import recognise_confused_labels
 from custom_steps.factors.mixing import recognise_mixing
 from custom_steps.factors.noisy_labels import recognise_noisy_labels
 from custom_steps.factors.potts import PottsFactor
@@ -53,6 +54,7 @@ class Structure:
             factor = recognise_clusters(view, variable, n_labels)
             factor = factor or recognise_mixing(view, variable, latents)
             factor = factor or recognise_noisy_labels(view, variable)
+            factor = factor or recognise_confused_labels(view, variable)
         is_cheap = self.per_pixel.isdisjoint({name, *parents})
         return factor or GenericFactor(view, variable, is_cheap)
 

@@ -209,3 +209,13 @@ def label_axes(view: ModelView, field: str) -> dict[str, int]:
         elif is_gather(node) and axis >= node.inputs[1].ndim:
             pending.append((node.inputs[0], axis - node.inputs[1].ndim + 1))
     return axes
+
+
+def selected_sites(view: ModelView, labels: Variable) -> tuple[str, np.ndarray] | None:
+    """If `labels` only picks unmasked pixels of one field: its name, and the site of each."""
+    fields = view.parents(labels) & view.lattices.keys()
+    if len(fields) != 1 or not is_selection(view, labels, rv := view.model[min(fields)]):
+        return None
+    lattice = view.lattices[rv.name]
+    sites = view.function(labels, {rv: lattice.to_grid(lattice.sites, -1)})(State(view, view.point))
+    return None if sites.min() < 0 else (rv.name, sites)

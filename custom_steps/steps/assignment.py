@@ -18,7 +18,7 @@ from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
 from custom_steps.steps.latent import LatentUpdate
 from custom_steps.steps.loadings import LoadingsUpdate
 from custom_steps.steps.means import NormalMeansUpdate, SimplexMeansUpdate
-from custom_steps.steps.proportions import ProportionsUpdate
+from custom_steps.steps.proportions import ConfusionUpdate, ProportionsUpdate
 from custom_steps.steps.slice import SliceUpdate
 from custom_steps.steps.update import Update
 from custom_steps.steps.variances import CovarianceUpdate, DiagonalCovarianceUpdate, VarianceUpdate
@@ -35,6 +35,7 @@ UPDATES: tuple[type[Update], ...] = (
     CovarianceUpdate,
     DiagonalCovarianceUpdate,
     ProportionsUpdate,
+    ConfusionUpdate,
     ConfidenceUpdate,
     SliceUpdate,
 )
@@ -127,13 +128,12 @@ def departures(structure: Structure) -> dict[str, list[str]]:
     for calibration in calibrations(structure):
         field, labels = calibration.field, calibration.labels
         others = [c.name for c in structure.children(field.name) if c is not labels]
-        ignored = ["neighbours"] * field.has_edges + [
-            n for n in others if n not in field.options.cut
-        ]
+        ignored = ["neighbours"] * (field.has_edges and not field.learns_beta)
+        ignored += [name for name in others if name not in field.options.cut]
+        ways = [f"{' and '.join(ignored)} left out"] * bool(ignored)
+        ways += ["neighbours taken by their own evidence"] * field.learns_beta
         for name in calibration.parameters | {labels.shifts or labels.name}:
-            found[name] = [f"{' and '.join(ignored)} left out"] * bool(
-                ignored
-            ) + labels.options.calibrating
+            found[name] = ways + labels.options.calibrating
         found[labels.name] = []
     return found
 

@@ -1,9 +1,10 @@
-"""Dirichlet probabilities of a field's labels, such as p(cluster | class)."""
+"""Dirichlet probabilities of a field's labels, such as p(cluster | class), and of codes."""
 
 from typing import Self
 
 import numpy as np
 
+from custom_steps.factors.confused_labels import ConfusedLabelsFactor
 from custom_steps.factors.potts import PottsFactor
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
@@ -46,3 +47,27 @@ class ProportionsUpdate(Update):
     def __call__(self, state: State, rng: np.random.Generator) -> None:
         counts = total_by_entry(self.layout, self.field.counts(state), state[self.name])
         state.set(self.name, draw_dirichlet(self.prior(state)[0] + counts, rng))
+
+
+class ConfusionUpdate(Update):
+    """C[j] ~ Dirichlet(prior + the counts of each code among the observed pixels of label j)."""
+
+    method = "Dirichlet Gibbs"
+
+    def __init__(self, structure: Structure, name: str, codes: ConfusedLabelsFactor) -> None:
+        super().__init__(structure, name)
+        self.codes, self.prior = codes, PriorParameters(structure, name)
+        self.reason = f"a Dirichlet prior on the confusion of {codes.name} is conjugate"
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        match prior_family(structure, name), structure.children(name):
+            case "dirichlet", [ConfusedLabelsFactor() as codes]:
+                layout = codes.matrix.layout(structure.initial_state(), name)
+                is_whole = layout is not None and layout.shape[1:] == structure.view.shape(name)
+                if layout is not None and is_whole and (np.diff(layout.ravel()) == 1).all():
+                    return cls(structure, name, codes)
+        return None
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        state.set(self.name, draw_dirichlet(self.prior(state)[0] + self.codes.counts(state), rng))

@@ -1,6 +1,6 @@
-"""The updates of a model in their order: what `GibbsSweep` runs, and a chain without PyMC."""
+"""The updates of a model in their order, which `GibbsSweep` runs."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.steps.assignment import assign_updates
 from custom_steps.steps.auxiliary import ScaleDraw, TeacherChoice, auxiliary_updates
-from custom_steps.steps.start import start_fields
 
 
 class Scan:
@@ -32,29 +31,3 @@ class Scan:
     def reset(self) -> None:
         for update in self.updates.values():
             update.reset()
-
-    def chain(
-        self,
-        rng: np.random.Generator,
-        tune: int,
-        draws: int,
-        given: Callable[[int], Mapping[str, np.ndarray]],
-        reported: Collection[str] = (),
-    ) -> Iterator[State]:
-        """The state after each kept sweep, with the conditionals of the fields in `reported`.
-
-        `given(sweep)` holds the values to set before that sweep. Tuning sweeps count from -`tune`.
-        """
-        self.reset()
-        point = self.structure.view.point
-        for sweep in range(-tune, draws):
-            state = State(self.structure.view, point, tuning=sweep < 0)
-            for name, value in given(sweep).items():
-                state.set(name, np.asarray(value))
-            if sweep == -tune:
-                start_fields(state, self.updates, rng)
-            state.conditionals = {} if state.tuning else dict.fromkeys(reported)
-            self(state, rng)
-            point = state.point
-            if not state.tuning:
-                yield state

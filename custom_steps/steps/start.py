@@ -7,6 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from custom_steps.factors.base import Factor
+from custom_steps.factors.confused_labels import ConfusedLabelsFactor
 from custom_steps.factors.noisy_labels import NoisyLabelsFactor
 from custom_steps.factors.potts import PottsFactor
 from custom_steps.graph.view import State
@@ -17,6 +18,8 @@ from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
 from custom_steps.steps.latent import LatentUpdate
 from custom_steps.steps.loadings import LoadingsUpdate
 from custom_steps.steps.update import Update
+
+_OF_LABELS = (NoisyLabelsFactor, ConfusedLabelsFactor)
 
 
 def _start_loadings(state: State, update: LoadingsUpdate) -> None:
@@ -51,7 +54,7 @@ def _pixel_rows(state: State, field: LabelUpdate, updates: Mapping[str, Update])
         elif not isinstance(child, PottsFactor):
             for name in [child.name, *(below.name for below in structure.children(child.name))]:
                 data = structure.view.observed.get(name, np.empty(0))
-                if field.lattice.has_rows(data.shape) and not isinstance(child, NoisyLabelsFactor):
+                if field.lattice.has_rows(data.shape) and not isinstance(child, _OF_LABELS):
                     rows = (
                         data
                         if len(data) == size and not field.lattice.is_grid(data.shape)
@@ -85,7 +88,7 @@ def _start_from_data(
     groups, count = partition(np.hstack(scaled), field.n_labels, rng), field.n_labels
     if not (parent or field.field.options.renumber):
         # No swap will follow, so each group takes now the number that its labels vote for.
-        given = [child for child in field.children if isinstance(child, NoisyLabelsFactor)]
+        given = [child for child in field.children if isinstance(child, _OF_LABELS)]
         terms = [field.field.unary(state), *(c.evidence(state, field.name, count) for c in given)]
         votes = _votes(field, terms, groups, count) + 1e-6 * np.eye(count)
         groups = linear_sum_assignment(votes, maximize=True)[1].astype(np.int32)[groups]
@@ -97,7 +100,7 @@ def _start_from_data(
 
 
 def _parameters_tell_labels_apart(state: State, field: LabelUpdate) -> bool:
-    data = [child for child in field.children if not isinstance(child, NoisyLabelsFactor)]
+    data = [child for child in field.children if not isinstance(child, _OF_LABELS)]
     terms = [child.evidence(state, field.name, field.n_labels) for child in data]
     logits = total_logits(terms, field.lattice.sites[:256], field.n_labels)
     return bool(np.ptp(logits, axis=0).any())

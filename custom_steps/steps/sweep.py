@@ -142,6 +142,9 @@ class GibbsSweep(BlockedStep):
                 update.scatter(state, self.rng)
             others = structure.view.free.keys() - self.updates.keys()
             self._held = HELD_SWEEPS if others else 0
+        elif all(field.is_unstarted(state) for field in structure.fields.values()):
+            for update in self.order:
+                update.scatter(state, self.rng)
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict]]:
         state = State(self.structure.view, point, self.tune, self.threads)

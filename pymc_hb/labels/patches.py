@@ -4,12 +4,11 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
+from pymc_hb.defaults import DEFAULTS
 from pymc_hb.labels.strays import class_chances, with_every_class
 
-LARGEST_AREA, BLOCK = 1024, 24
+LARGEST_AREA = 1024
 """A connected area of more pixels than this was hardly drawn as one, and is cut into blocks."""
-MANY_STRAYS, SMALL_BLOCK = 0.1, 10
-"""Nor were scattered points, or labels with that share of strays. Their blocks are smaller."""
 LARGEST_POINT, WIDEST_GAP = 4, 4
 """An area of so few labels is a point. Points this many pixels apart were labelled in one look."""
 
@@ -66,10 +65,11 @@ def label_groups(
         owner = with_every_class(given, owner)
         voted[where] = owner[loose]
         areas, is_point = _areas_across_gaps(voted)
-        is_fine = is_point | (np.mean((owner != given)[loose]) > MANY_STRAYS)
+        is_fine = is_point | (np.mean((owner != given)[loose]) > DEFAULTS.many_strays)
+        block, small_block = DEFAULTS.patch_blocks
         cover = np.bincount(areas)[areas] * np.where(is_point, WIDEST_GAP**2, 1)
-        is_cut = cover > np.where(is_fine, SMALL_BLOCK**2, LARGEST_AREA)
-        blocks = places[loose].T // np.where(is_fine, SMALL_BLOCK, BLOCK) * is_cut
+        is_cut = cover > np.where(is_fine, small_block**2, LARGEST_AREA)
+        blocks = places[loose].T // np.where(is_fine, small_block, block) * is_cut
         groups[loose] = groups.max() + 1 + _numbered(areas, *blocks)
     groups = _numbered(groups, owner)
     first = np.unique(groups, return_index=True)[1]
@@ -78,3 +78,16 @@ def label_groups(
         is_alone & (x > (np.bincount(groups, x) / np.bincount(groups))[groups]) for x in places.T
     )
     return _numbered(groups, *(half.astype(int) for half in halves)), owner
+
+
+def polygon_rims(labelled: np.ndarray, polygons: np.ndarray | None) -> np.ndarray:
+    """(H, W): the labels with a side outside their polygon, if that polygon has others."""
+    rims = np.zeros(labelled.shape, bool)
+    if polygons is not None and (drawn := labelled & (polygons >= 0)).any():
+        y, x = np.nonzero(drawn)
+        own, (height, width) = polygons[y, x].astype(np.int64), labelled.shape
+        sides = [(y - 1, x), (y + 1, x), (y, x - 1), (y, x + 1)]
+        beside = [polygons[r.clip(0, height - 1), c.clip(0, width - 1)] for r, c in sides]
+        is_middle = (beside == own).all(0)
+        rims[y, x] = ~is_middle & (np.bincount(own, is_middle) > 0)[own]
+    return rims

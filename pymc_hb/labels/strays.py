@@ -7,12 +7,14 @@ import numpy as np
 from scipy import optimize
 from scipy.special import softmax
 
-RADII, USUAL_PULLS = (1, 3, 7), (1.5, 1.0, 0.3)
-"""The squares in which labels are counted, and the prior mean of the weight of each."""
+from pymc_hb.defaults import DEFAULTS
+
+RADII = (1, 3, 7)
+"""The squares in which labels are counted."""
 PULL_SD = 0.5
 """Without a firm prior, a few labels cannot tell many strays from a weak pull."""
-ALIKE, ALIKE_PULL = (6, 24), 0.5
-"""The numbers of most similar labels that are counted, and the prior mean of each one's weight."""
+ALIKE = (6, 24)
+"""The numbers of most similar labels that are counted."""
 RARE_SHARE = 0.02
 """Evening out favours no class more for being rarer than about this."""
 MOST_FITTED, AT_ONCE = 2000, 50_000
@@ -45,7 +47,8 @@ def votes_of_alike(
         order = np.take_along_axis(distances, some, 1).argsort(1)
         nearest.append(np.take_along_axis(some, order, 1))
     voters = np.eye(n_classes, dtype=bool)[given[np.concatenate(nearest)]]
-    return [(ALIKE_PULL, voters[:, :count].sum(1) / np.sqrt(count + 1)) for count in ALIKE]
+    pull = DEFAULTS.vote_pulls[-1]
+    return [(pull, voters[:, :count].sum(1) / np.sqrt(count + 1)) for count in ALIKE]
 
 
 def _fitted(is_given: np.ndarray, votes: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -79,7 +82,7 @@ def class_chances(
     label vouches for itself.
     """
     padded = np.pad(index, RADII[-1], constant_values=-1)
-    usual = np.array([*USUAL_PULLS, *(pull for pull, _ in further)])
+    usual = np.array([*DEFAULTS.vote_pulls[:-1], *(pull for pull, _ in further)])
 
     def part(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         votes = _votes(padded, places[rows], n_classes)
@@ -98,7 +101,7 @@ def class_chances(
 def evened_out(chances: np.ndarray) -> np.ndarray:
     """The `chances` (n, J), with the lead that a class has by being common cut to its root.
 
-    A common class wins votes by its numbers, then teaches more, and so wins yet more of them.
+    A common class wins votes by its numbers, then trains more, and so wins yet more of them.
     """
     evened = chances / np.sqrt(chances.mean(0) + RARE_SHARE)
     return evened / evened.sum(1, keepdims=True)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
-from pymc_hb.labels.patches import connected_areas, label_groups
+from pymc_hb.labels.patches import connected_areas, label_groups, polygon_rims
 
 
 def as_grid(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
@@ -38,16 +38,17 @@ class TrainingLabels:
     colors: dict[int, str] = field(default_factory=dict)
     polygons: np.ndarray | None = None
     """(H, W): the polygon that each label came from, -1 elsewhere."""
-    confidence: np.ndarray | None = None
+    confidence: Any = None
+    """The probability that a label is right: a number, a map (H, W), or None if it is learnt."""
     shapes: dict[int, str] = field(default_factory=dict)
     """By number in `polygons`, its outline and attributes as JSON."""
     doubted: np.ndarray | None = None
     """(H, W): the labels that the model is not shown, though it still judges them."""
-    scene_groups: tuple[np.ndarray, np.ndarray] | None = None
-    """For a part of a scene, `groups` and `group_classes` as they are in the whole."""
+    scene_groups: tuple[np.ndarray, ...] | None = None
+    """For a part of a scene, `groups`, `group_classes`, `rim` and `sizes` as in the whole."""
 
     @classmethod
-    def read(cls, labels: Any, valid: np.ndarray) -> "TrainingLabels":
+    def read(cls, labels: Any, valid: np.ndarray, fewest: int = 2) -> "TrainingLabels":
         """From an array in which 0 and NaN mean no label, or from what `open_labels` gives."""
         values = as_grid(labels, valid.shape, "labels")
         coords, attrs = getattr(labels, "coords", {}), getattr(labels, "attrs", {})
@@ -61,7 +62,7 @@ class TrainingLabels:
                 f"{lost} labels lie on pixels with no data and were left out."
                 + (f" These classes lost all their labels: {gone}." if gone else "")
             )
-        if len(ids) < 2:
+        if len(ids) < fewest:
             found = f"a single class, {ids[0]}" if len(ids) else "no class"
             raise InputError(
                 f"The labels hold {found}, on pixels with data. At least two classes are needed;"
@@ -101,7 +102,7 @@ class TrainingLabels:
         """(H, W): 0, 1, ... for each polygon or connected area of one label, -1 elsewhere."""
         patches = np.full(self.index.shape, -1, np.int32)
         loose, count = self.labelled, 0
-        if self.polygons is not None:
+        if self.polygons is not None and self.labelled.any():
             drawn = self.labelled & (self.polygons >= 0)
             keys = self.polygons[drawn].astype(np.int64) * self.n_classes + self.index[drawn]
             patches[drawn] = np.unique(keys, return_inverse=True)[1]
@@ -120,12 +121,27 @@ class TrainingLabels:
         return self._grouping[1]
 
     @property
+    def rim(self) -> np.ndarray:
+        """(H, W): the labels at the border of a polygon that has a middle."""
+        return self._grouping[2]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """By group, its number of labels in the whole scene."""
+        return self._grouping[3]
+
+    @property
+    def certain(self) -> np.ndarray:
+        """(H, W): the labels that the user vouches for."""
+        return self.labelled & (np.asarray(self.confidence) == 1)
+
+    @property
     def stray_share(self) -> float:
         """The share of labels that differ from their group's class."""
         return float(np.mean((self.index != self.group_classes)[self.labelled]))
 
     @cached_property
-    def _grouping(self) -> tuple[np.ndarray, np.ndarray]:
+    def _grouping(self) -> tuple[np.ndarray, ...]:
         if self.scene_groups is not None:
             return self.scene_groups
         grids = np.full(self.index.shape, -1, np.int32), np.full(self.index.shape, -1, np.int16)
@@ -133,7 +149,8 @@ class TrainingLabels:
             grids[0][self.labelled], grids[1][self.labelled] = label_groups(
                 self.index, self.polygons, self.n_classes
             )
-        return grids
+        sizes = np.bincount(grids[0][self.labelled])
+        return *grids, polygon_rims(self.labelled, self.polygons), sizes
 
     def shapes_by_patch(self) -> xr.Dataset | None:
         if not self.shapes or self.polygons is None:
@@ -147,15 +164,20 @@ class TrainingLabels:
 
     def part(self, take: Callable[[np.ndarray], np.ndarray]) -> "TrainingLabels":
         """A window or a mosaic. `take` cuts it from a map, with -1 for no label."""
+        groups, classes, rim, sizes = self._grouping
         return replace(
             self,
             index=take(self.index),
             polygons=take(self.patches),
-            confidence=None,
+            confidence=take(self.confidence) if np.ndim(self.confidence) else self.confidence,
             shapes={},
             doubted=None if self.doubted is None else take(self.doubted) > 0,
-            scene_groups=(take(self.groups), take(self.group_classes)),
+            scene_groups=(take(groups), take(classes), take(rim) > 0, sizes),
         )
+
+    def changed(self, **changes: Any) -> "TrainingLabels":
+        """A copy that need not find its groups again."""
+        return replace(self, scene_groups=self._grouping, **changes)
 
     @property
     def believed(self) -> np.ndarray:
@@ -189,3 +211,15 @@ def checked_confidence(confidence: Any, labelled: np.ndarray) -> float | np.ndar
     if (bad := used[~((used > 0) & (used <= 1))]).size:
         raise InputError(f"confidence must be in (0, 1], got {bad[0]}.")
     return np.where(labelled, value, 1.0) if value.ndim else float(value)
+
+
+def checked_proportions(proportions: Any, labels: TrainingLabels) -> np.ndarray:
+    if proportions is None:
+        return labels.proportions
+    values = np.asarray(proportions, float)
+    if values.shape != (labels.n_classes,) or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(
+            f"class_proportions needs one positive number for each of the {labels.n_classes}"
+            f" classes {labels.ids.tolist()}, got {values.tolist()}."
+        )
+    return values / values.sum()

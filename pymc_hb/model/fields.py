@@ -8,16 +8,16 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from custom_steps import NoisyLabels, Potts
+from custom_steps import Potts
 from custom_steps.graph.numpy_function import NumpyFunction
 from custom_steps.lattice import Lattice
 from custom_steps.potts import n_labels_of
 from pymc_hb.errors import InputError
-from pymc_hb.evidence.teaching import CONFIDENCE_PRIOR
-from pymc_hb.labels.training import TrainingLabels, checked_confidence
+from pymc_hb.labels.training import TrainingLabels, checked_confidence, checked_proportions
 from pymc_hb.model.context import remember
 from pymc_hb.model.priors import Priors, declare
 from pymc_hb.settings import Settings
+from pymc_hb.spec import Spec
 
 
 def add_dims(**dims: Any) -> None:
@@ -87,44 +87,29 @@ def class_field(
     return classes
 
 
-def observed_class_field(
+def unobserved_class_field(
     labels: TrainingLabels,
-    confidence: float | np.ndarray | None,
-    errors: dict[str, Any],
-    priors: Priors,
     proportions: ArrayLike | None,
     evidence: TensorVariable | None = None,
     **potts: Any,
 ) -> TensorVariable:
-    """As `class_field`, with the labels as a likelihood, so that their confidence can be learnt.
+    """As `class_field`, for labels that are a likelihood, so that how they err can be learnt.
 
-    In the unary term it would enter the field's normaliser. `errors` goes to `NoisyLabels`, and
-    `evidence` (H, W, J) is added to the unary term.
+    In the unary term that would enter the field's normaliser. `evidence` (H, W, J) is added to it.
     """
     unary = _unlabelled(labels, proportions)
     if evidence is not None:
         unary = evidence + unary.astype(np.float32) if np.ptp(unary) else evidence
     classes = Potts("classes", unary, dims=("y", "x"), **potts)
     remember(labels=labels)
-    if not labels.labelled.any():
-        return classes
-    add_dims(label=int(labels.labelled.sum()))
-    if confidence is None:
-        right = declare(
-            "confidence", lambda: pm.Beta.dist(*CONFIDENCE_PRIOR), priors, "probability"
-        )
-    else:
-        right = _at_labels(confidence, labels)
-    NoisyLabels(
-        "labels",
-        classes[labels.labelled],
-        right,
-        labels.n_classes,
-        observed=labels.index[labels.labelled].astype(int),
-        dims="label",
-        **errors,
-    )
     return classes
+
+
+def granularity(name: str, spec: Spec) -> Any:
+    """A field's beta: the setting of that name, or a variable if it has a prior."""
+    if name in spec.priors:
+        return declare(name, None, spec.priors, "positive")
+    return getattr(spec.settings, name)
 
 
 def _unlabelled(labels: TrainingLabels, proportions: ArrayLike | None) -> np.ndarray:
@@ -135,18 +120,6 @@ def _unlabelled(labels: TrainingLabels, proportions: ArrayLike | None) -> np.nda
 
 def _at_labels(confidence: float | np.ndarray, labels: TrainingLabels) -> np.ndarray:
     return np.asarray(confidence)[labels.labelled] if np.ndim(confidence) else np.array(confidence)
-
-
-def checked_proportions(proportions: ArrayLike | None, labels: TrainingLabels) -> np.ndarray:
-    if proportions is None:
-        return labels.proportions
-    values = np.asarray(proportions, float)
-    if values.shape != (labels.n_classes,) or not (np.isfinite(values) & (values > 0)).all():
-        raise InputError(
-            f"class_proportions needs one positive number for each of the {labels.n_classes}"
-            f" classes {labels.ids.tolist()}, got {values.tolist()}."
-        )
-    return values / values.sum()
 
 
 def cluster_field(

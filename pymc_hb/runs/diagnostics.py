@@ -89,6 +89,10 @@ def _broken(run: Run) -> list[Fault]:
                 "It holds only part of its draws.",
             )
         )
+    if run.vanished:
+        finding = f"Many labels have {', '.join(run.vanished)}, and almost no pixel of the map."
+        advice = "Check those labels. If they are an old map, give it as old_map."
+        faults.append(Fault("a class has vanished from the map", advice, finding))
     if odd := [name for name, draws in quantities.items() if not np.isfinite(draws).all()]:
         finding = f"Some draws of {', '.join(odd)} are NaN or infinite."
         faults.append(Fault("some draws are not finite", "Check the priors and the data.", finding))

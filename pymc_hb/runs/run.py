@@ -1,7 +1,7 @@
 """All that a run found."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -23,19 +23,24 @@ class Run:
     sample_stats: xr.Dataset
     agreement: xr.Dataset
     recipe: xr.Dataset = field(default_factory=xr.Dataset)
-    """The endmembers and, for a preset's model, all else that applies it to another image."""
+    """The endmembers. In formats 1 and 2, also what `legacy` makes a predictor from."""
+    predictor: xr.Dataset | None = None
+    """The arrays of the `Predictor` that maps another image."""
     pixel_draws: xr.Dataset | None = None
     log_likelihood: xr.Dataset | None = None
     evidence: xr.Dataset | None = None
-    """What the classifiers learn from."""
+    """Of format 2 alone, as `cover` is."""
     cover: xr.Dataset | None = None
-    """The draws that cover fractions are weighed from."""
     label_shapes: xr.Dataset | None = None
     """The user's own polygons with their attributes, by patch."""
 
     version: str = __version__
     settings: dict[str, Any] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)
+    """The tuned constants that it was fitted with."""
     partial: bool = False
+    vanished: list[str] = field(default_factory=list)
+    """The classes that many labels have, and the map has not."""
     notes: list[str] = field(default_factory=list)
     given_names: dict[str, str] = field(default_factory=dict)
     given_colors: dict[str, str] = field(default_factory=dict)
@@ -58,11 +63,17 @@ class Run:
     prediction: dict[str, Any] | None = None
     """The keywords of the call to `predict` that made the maps."""
 
-    model: Any = None
+    declare: Callable[[], Any] | None = None
+    """Gives the PyMC model, which a fit in parts has not needed."""
     classifier: Any = None
+    """The user's own, fitted."""
     inputs: list[str] = field(default_factory=list)
     """The files that the run was made from."""
+    problem: Any = None
+    """What a refit starts from, with `last_states`."""
     last_states: list[dict] | None = None
+    lower: Any = None
+    """For a fit in parts, the run of the unmixing alone."""
     scene: Any = None
     """For a fit in tiles, its inputs and its memory plan, from which a refit starts again."""
     _derived: dict = field(default_factory=dict, init=False)
@@ -72,6 +83,26 @@ class Run:
         if function not in self._derived:
             self._derived[function] = function(self)
         return self._derived[function]
+
+    @cached_property
+    def model(self) -> Any:
+        return self.declare and self.declare()
+
+    def applied(self, maps: xr.Dataset, **changes: Any) -> "Run":
+        """With the `maps` of another image, and nothing that belongs to its own."""
+        own = ("pixel_draws", "label_shapes", "declare", "problem", "last_states", "lower", "scene")
+        return replace(self, maps=maps, **dict.fromkeys(own), **changes)  # type: ignore[arg-type]
+
+    def starts(self, chains: int) -> list[dict]:
+        """Where the chains stopped. The patches may change, and their shifts are drawn first."""
+        last = [
+            {n: x for n, x in s.items() if n != "patch_shifts"} for s in self.last_states or [{}]
+        ]
+        return [last[chain % len(last)] for chain in range(chains)]
+
+    def was_sampled_as(self, schedule: Any) -> bool:
+        draws = None if self.chose_draws else self.settings["draws"]
+        return (draws, self.settings["chains"]) == (schedule.draws, schedule.chains)
 
     @property
     def endmembers(self) -> xr.DataArray | None:

@@ -12,10 +12,19 @@ from pymc_hb.errors import InputError
 from pymc_hb.files import GuardedFile, whole_file
 from pymc_hb.runs.run import Run
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SAVED_AS = {"given_names": "class_names", "given_colors": "class_colors"}
-_UNSAVED = ("model", "classifier", "inputs", "last_states", "scene", "_derived")
+_UNSAVED = (
+    "declare",
+    "classifier",
+    "inputs",
+    "problem",
+    "last_states",
+    "lower",
+    "scene",
+    "_derived",
+)
 LAZY_BYTES = 2**29
 """Maps larger than this stay in the file, and are read as they are used."""
 
@@ -28,11 +37,8 @@ def _plain(value: Any) -> Any:
 
 def _encoding(variable: xr.Variable) -> dict[str, Any]:
     if variable.dims[:2] != ("y", "x"):
-        return (
-            {"zlib": True, "complevel": 1}
-            if variable.size > 10_000 and variable.dtype.kind in "iuf"
-            else {}
-        )
+        is_large = variable.size > 10_000 and variable.dtype.kind in "biuf"
+        return {"zlib": True, "complevel": 1, "shuffle": True} if is_large else {}
     chunks = (min(256, variable.shape[0]), min(256, variable.shape[1]), *variable.shape[2:])
     return {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunks}
 
@@ -71,7 +77,7 @@ def read_run(path: Path, lazy: bool = False) -> Run:
         raise InputError(f"There is no saved run at {path}.")
     try:
         opened = xr.open_groups(path, engine="h5netcdf", decode_timedelta=False)
-    except (OSError, ValueError, KeyError) as error:
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is not a saved run, or is damaged: {error}") from error
     try:
         attrs = opened["/"].attrs
@@ -92,7 +98,7 @@ def read_run(path: Path, lazy: bool = False) -> Run:
             saved = _from_format_1(saved)
         names = {_SAVED_AS.get(part.name, part.name): part.name for part in fields(Run)}
         return Run(**{names[key]: value for key, value in saved.items()})
-    except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
+    except (OSError, KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is damaged: {error}") from error
     finally:
         for group in opened.values():

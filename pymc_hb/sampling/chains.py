@@ -14,13 +14,10 @@ from custom_steps.graph.view import State
 from pymc_hb.errors import InputError
 from pymc_hb.interrupts import Stopped, deferred_interrupt
 from pymc_hb.model.context import context_of
+from pymc_hb.progress import report
 from pymc_hb.sampling.held_out import held_out_of
 from pymc_hb.sampling.matching import match_clusters
-from pymc_hb.sampling.processes import (
-    announcements_hidden,
-    script_hidden,
-    single_threaded_blas,
-)
+from pymc_hb.sampling.processes import script_hidden, single_threaded_blas
 from pymc_hb.sampling.roles import find_roles
 from pymc_hb.sampling.summaries import Chains, ChainSummary
 from pymc_hb.settings import Schedule
@@ -140,6 +137,7 @@ class Sampler:
                     self._tuned = next(
                         (s["tuned"] for s in draw.stats if "tuned" in s), self._tuned
                     )
+            report("Sampling", sum(summary.count for summary in summaries), total * len(summaries))
             if self.callback:
                 self.callback(trace=trace, draw=draw)
             # After the last draw, PyMC would only convert a trace that is empty.
@@ -149,7 +147,7 @@ class Sampler:
         self.step.resumed = self._tuned if self._rounds else None
         each = [starts] * schedule.chains if isinstance(starts, Mapping) else starts
         try:
-            with script_hidden(), announcements_hidden(self._rounds > 0):
+            with script_hidden():
                 pm.sample(
                     total - summaries[0].count,
                     # Other steps have to tune again: PyMC does not hand back what they learnt.
@@ -163,8 +161,8 @@ class Sampler:
                     initvals=[_full_start(self.structure, start or {}) for start in each],
                     trace=empty_trace(model),
                     callback=keep,
-                    progressbar=schedule.progress,
-                    quiet=not schedule.progress,
+                    progressbar=False,
+                    quiet=True,
                     compute_convergence_checks=False,
                     blas_cores=self.processes,
                     mp_ctx=schedule.mp_ctx,

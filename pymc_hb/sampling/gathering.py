@@ -1,6 +1,9 @@
 """Gather the chains into a run."""
 
+from functools import partial
+
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from custom_steps.factors.calibration import calibrations
@@ -38,7 +41,8 @@ def gather(chains: Chains, schedule: Schedule, is_overfitted: bool) -> Run:
     context, run = context_of(view.model), draws_of(chains, is_overfitted, schedule.keep_every)
     states = [State(view, summary.last) for summary in chains.summaries]
     run.maps, run.interaction = pooled_maps(chains, context), _interaction_name(chains)
-    run.model, run.last_states = view.model, [{n: state[n] for n in view.free} for state in states]
+    run.last_states = [{name: state[name] for name in view.free} for state in states]
+    run.declare = partial(_same, view.model)
     run.settings = {name: getattr(schedule, name) for name in ("draws", "tune", "chains", "seed")}
     run.settings["draws"], run.chose_draws = schedule.draws or first.count, schedule.draws is None
     if first.held_out:
@@ -55,6 +59,10 @@ def gather(chains: Chains, schedule: Schedule, is_overfitted: bool) -> Run:
         run.given_names = {str(i): name for i, name in labels.names.items()}
         run.given_colors = {str(i): color for i, color in labels.colors.items()}
     return run
+
+
+def _same(model: pm.Model) -> pm.Model:
+    return model
 
 
 def _endmembers(chains: Chains, context: Context, run: Run) -> xr.Dataset:

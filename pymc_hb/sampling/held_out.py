@@ -22,7 +22,7 @@ class HeldOutPatches:
         assert context.labels is not None
         groups = context.labels.groups[context.labels.labelled]
         used = groups[self.calibration.used]
-        self.shares = np.bincount(groups)[used] / np.bincount(used)[used]
+        self.shares = context.labels.sizes[used] / np.bincount(used)[used]
         """How many of the labels each of these stands for."""
 
     def __call__(self, state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +71,7 @@ HeldOut = HeldOutPatches | HeldOutLabels
 
 
 def held_out_of(structure: Structure, context: Context, classes: str | None) -> HeldOut | None:
-    if context.labels is None or classes is None:
+    if context.labels is None or classes is None or not context.labels.labelled.any():
         return None
     if len(calibrations(structure)) == 1:
         return HeldOutPatches(structure, context)

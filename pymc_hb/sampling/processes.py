@@ -1,6 +1,5 @@
-"""What a run needs of its process and its workers: BLAS threads, spawning and quiet."""
+"""What a run needs of its process and its workers: BLAS threads, and spawning."""
 
-import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,14 +32,3 @@ def script_hidden() -> Iterator[None]:
         yield
     finally:
         script.update(saved)
-
-
-@contextmanager
-def announcements_hidden(is_hidden: bool) -> Iterator[None]:
-    """PyMC would announce each further round as a new run, and warn that it is short."""
-    logger = logging.getLogger("pymc.sampling.mcmc")
-    was_disabled, logger.disabled = logger.disabled, logger.disabled or is_hidden
-    try:
-        yield
-    finally:
-        logger.disabled = was_disabled

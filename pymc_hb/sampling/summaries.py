@@ -64,6 +64,10 @@ class ChainSummary:
         self._watched = watched_sites(size)
         given = np.empty(0, int) if labels is None else roles.lattice.to_sites(labels.index)
         self._labelled, self._given = np.flatnonzero(given >= 0), given[given >= 0]
+        self._stands_for = None
+        if labels is not None and labels.scene_groups and self._given.size:
+            groups = labels.groups[labels.labelled]
+            self._stands_for = labels.sizes[groups] / np.bincount(groups)[groups]
 
     def add(self, point: Mapping[str, np.ndarray], stats: Sequence[Mapping[str, Any]]) -> None:
         state, roles = State(self.view, point), self.roles
@@ -100,7 +104,8 @@ class ChainSummary:
 
     def _watch_classes(self, classes: np.ndarray, probabilities: np.ndarray | None) -> None:
         if self._given.size:
-            self.draws["wrong_label_share"].append(np.mean(classes[self._labelled] != self._given))
+            is_wrong = classes[self._labelled] != self._given
+            self.draws["wrong_label_share"].append(np.average(is_wrong, weights=self._stands_for))
         if probabilities is not None:
             self.draws["watched_probabilities"].append(probabilities[self._watched])
             if self._given.size:

@@ -1,6 +1,8 @@
 """An image that is read a few rows at a time, so that it never has to be held whole."""
 
+import sys
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,23 @@ def as_image(image: Any) -> xr.DataArray:
     if "band" not in image.coords:
         image = image.assign_coords(band=np.arange(1, image.sizes["band"] + 1))
     return image.assign_attrs(source_bands=image.attrs.get("source_bands", image.sizes["band"]))
+
+
+def _computed(data: Any) -> np.ndarray:
+    """Computed in this thread: a tile on a worker must not hand its reading to the scheduler."""
+    if not hasattr(data, "dask"):
+        return np.asarray(data)
+    if cluster := sys.modules.get("distributed"):
+        import dask.array as da
+
+        # The chunks of a persisted image are on the cluster's workers.
+        graph = dict(data.dask.cull(set(da.core.flatten(data.__dask_keys__()))))
+        if held := [key for key, task in graph.items() if isinstance(task, cluster.Future)]:
+            client = graph[held[0]].client or cluster.get_client()
+            chunks = client.gather([cluster.Future(key, client) for key in held])
+            graph |= dict(zip(held, chunks, strict=True))
+            data = da.Array(graph, data.name, data.chunks, data.dtype)
+    return np.asarray(data.compute(scheduler="sync"))
 
 
 class RowBuffer:
@@ -101,6 +120,12 @@ class Cube:
     def window(self, rows: slice, columns: slice) -> "Cube":
         return Cube(self.image.isel(y=rows, x=columns), self.bands, self.fill)
 
+    def loaded(self) -> "Cube":
+        """With its values in memory, for a window that several passes read."""
+        cube = copy(self)
+        cube.image = self.image.copy(deep=False, data=_computed(self.image.data))
+        return cube
+
     def with_bands(self, bands: np.ndarray) -> "Cube":
         return Cube(self.image, bands, self.fill)
 
@@ -139,17 +164,12 @@ class Cube:
         is_fill = np.isin(block[..., :1], whole) & (block == block[..., :1]).all(-1, keepdims=True)
         return np.where(is_fill | np.isin(block, single), np.float32("nan"), block)
 
-    def _read(self, rows: slice) -> np.ndarray:
-        data = self.image.data[rows]
-        # A tile that runs on a worker must not hand its reading back to the scheduler.
-        return np.asarray(data.compute(scheduler="sync") if hasattr(data, "dask") else data)
-
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Each run of rows, with its values (rows, W, bands) in their stored type."""
         height = max(1, BLOCK_VALUES // (self.shape[1] * self.image.sizes["band"]))
         stored = self.image.chunksizes.get("y", [self.shape[0]])
         for stop, size in zip(np.cumsum(stored), stored, strict=True):
-            chunk = self._read(slice(stop - size, stop))
+            chunk = _computed(self.image.data[stop - size : stop])
             for start in range(0, size, height):
                 block = chunk[start : start + height]
                 if not np.array_equal(self.bands, range(block.shape[2])):

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from custom_steps.kernels.vector_math import f32, kernel
 from custom_steps.lattice import DIRECTIONS, edge_ends
+from pymc_hb.saved import Saved
 from pymc_hb.spectra.survey import Survey
 
 CONTRAST_COMPONENTS = 12
@@ -123,7 +124,7 @@ def smooth(rows: np.ndarray, valid: np.ndarray, weights: np.ndarray, passes: int
 
 
 @dataclass
-class Features:
+class Features(Saved):
     """The rule from components to features, which also holds for another image or a tile."""
 
     whiten: bool

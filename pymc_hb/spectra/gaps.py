@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_hb.errors import InputError, note_input, warn_input
+from pymc_hb.saved import Saved
 from pymc_hb.spectra.cube import Cube
 
 MOST_FACTORS, SAMPLE_VALUES = 40, 300_000
 
 
 @dataclass(frozen=True)
-class Factors:
+class Factors(Saved):
     """Spectra as `mean` + standard normal scores @ `loadings` + noise (probabilistic PCA)."""
 
     mean: np.ndarray
@@ -79,6 +80,9 @@ class FilledCube(Cube):
 
     def window(self, rows: slice, columns: slice) -> Cube:
         return FilledCube(self.inner.window(rows, columns), self.factors)
+
+    def loaded(self) -> Cube:
+        return FilledCube(self.inner.loaded(), self.factors)
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         for rows, block in self.inner.blocks():

@@ -7,11 +7,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from pymc_hb.saved import Saved
+
 COUNT = 300
 
 
 @dataclass(frozen=True)
-class Landmarks:
+class Landmarks(Saved):
     spectra: np.ndarray
     """(n, d)."""
     quantiles: np.ndarray

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
+from pymc_hb.saved import Saved
 from pymc_hb.spectra.cube import Cube, RowBuffer
 
 
 @dataclass
-class Axes:
+class Axes(Saved):
     """Linear functions (d, n) of a spectrum, to be taken beside its projection."""
 
     preview: np.ndarray

@@ -1,0 +1,1 @@
+"""A problem, and one builder for each PyMC model of it."""

@@ -1,0 +1,1 @@
+"""The stack: learners that score each class, and how their scores become a map."""

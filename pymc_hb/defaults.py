@@ -1,0 +1,75 @@
+"""Every constant that was tuned on real scenes. A run keeps a record of them.
+
+Training reads them. Mapping reads only what a run has saved, so retuning leaves old runs alone.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    # The learners.
+    context_weight: float = 0.7
+    """The prior mean of the context trees' weight in the stack."""
+    pixel_weight: float = 0.35
+    """The same for the pixel trees."""
+    cluster_weight: float = 0.2
+    """The same for the pixel clusters. The field clusters have half of it."""
+    own_weight: float = 0.4
+    """The same for the user's own evidence, whose prior is exponential."""
+    weight_shape: float = 6.0
+    """The shape of the weights' gamma priors. A few polygons must not move them far."""
+    score_floor: float = 0.01
+    """Added to a probability before its logarithm is taken, so that no learner has a veto."""
+    training_labels: int = 3000
+    """About as many labels train the learners."""
+    calibration_labels: int = 700
+    """About as many judge them."""
+    edge_contrast: float = 16.0
+    """Across an edge of this many times the usual contrast, neighbours pull with a power of 0.6."""
+    edge_blur: float = 0.25
+    """The weight of each side's neighbour in a pixel's probabilities, against 1 for its own."""
+
+    # How labels err.
+    confidence_prior: tuple[float, float] = (4, 1)
+    patch_error_prior: tuple[float, float] = (1, 14)
+    voted_patch_prior: tuple[float, float] = (1, 50)
+    """In place of `patch_error_prior` where the labels have `many_strays`."""
+    patch_discount: float = 0.75
+    """A patch of n labels counts as n to the power of one less this."""
+    rim_errors: float = 3.0
+    """A label on a polygon's rim is wrong about this many times as often as one inside."""
+    benefit_of_doubt: float = 2.0
+    """Added to a patch's log-odds of being right when it trains. To lose the one right patch of an
+    unusual kind costs more than to keep a wrong one, which its rivals outvote."""
+    likeness: float = 0.7
+    """A label that is this far from all other patches, as a share of the usual distance between
+    classes, is judged at half strength."""
+    trust_rounds: int = 2
+    many_strays: float = 0.1
+    """With a larger share of strays, labels were not drawn as polygons."""
+    patch_blocks: tuple[int, int] = (24, 10)
+    """The side of the blocks that large areas are cut into, and that for points or many strays."""
+    vote_pulls: tuple[float, ...] = (1.5, 1.0, 0.3, 0.5)
+    """The prior weights of the votes on a stray: from 1, 3 and 7 pixels away, and of its likes."""
+
+    # An old map.
+    old_map_rounds: int = 4
+    old_map_leaf: int = 40
+    """The fewest pixels in a leaf of its trees, so that they cannot learn the map by heart."""
+    old_map_sharpening: float = 1.5
+    old_map_weight: float = 0.7
+    """The weight of what the map says around a pixel, against 1 for what its trees say."""
+    old_map_right: float = 0.8
+    """The prior mean of the share of a class that has one of its codes."""
+    cells_a_patch: float = 30.0
+    """A patch of labels weighs as much as this many of the old map's cells."""
+    change_threshold: float = 2.0
+    """Standard deviations of two dates' log difference at which change is as likely as not."""
+
+    # The clusters.
+    clusters_a_class: int = 3
+    labels_a_cluster: int = 15
+
+
+DEFAULTS = Constants()

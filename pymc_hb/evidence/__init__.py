@@ -1,1 +1,0 @@
-"""Classifiers whose opinions the class field observes. Each can leave a whole patch out."""

@@ -1,0 +1,1 @@
+"""From inputs to a problem, and from a problem to a run."""

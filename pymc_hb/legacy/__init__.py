@@ -1,0 +1,1 @@
+"""What only runs of formats 1 and 2, and retired settings, need. Never retune it."""

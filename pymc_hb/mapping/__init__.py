@@ -1,0 +1,1 @@
+"""Apply a finished run to pixels, whole or in tiles, with no PyMC model."""

@@ -1,0 +1,147 @@
+"""Gibbs sweeps over a scene's fields and abundances, while the shared parameters go through a
+run's draws. It maps the paper's model, and those with its shape, from arrays alone."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from custom_steps.factors.clusters import diagonal_term
+from custom_steps.factors.full_clusters import full_term
+from custom_steps.factors.potts import table_term
+from custom_steps.kernels import labels as kernels
+from custom_steps.kernels.vector_math import new_key
+from custom_steps.lattice import Lattice
+from custom_steps.simulation import (
+    Term,
+    as_logits,
+    draw_labels,
+    for_each_colour,
+    neighbour_term,
+    rows_term,
+    total_logits,
+)
+from custom_steps.steps.labels import scaled
+from custom_steps.steps.latent import LatentMoves
+from pymc_hb.model.low_level import TAIL_DEGREES
+from pymc_hb.settings import Settings
+
+Draw = Mapping[str, np.ndarray]
+
+
+@dataclass
+class Sweep:
+    """The pixels' values after a sweep."""
+
+    clusters: np.ndarray
+    latent: np.ndarray
+    classes: np.ndarray
+    beliefs: np.ndarray | None
+    """(P, J): the probabilities that the classes were drawn from."""
+
+
+@dataclass
+class Replay:
+    settings: Settings
+    lattice: Lattice
+    observed: np.ndarray
+    """(P, R): the pixels' coordinates in the endmembers' span, as `mixing` (R, R) holds theirs."""
+    mixing: np.ndarray
+    features: np.ndarray | None
+    unary: Callable[[Draw], np.ndarray] | None
+    """The classes' logits (P, J) or (1, J), with any labels in them. None without classes."""
+
+    def _evidence(self, draw: Draw, latent: np.ndarray) -> list[Term]:
+        """What each pixel's data says of its cluster."""
+        settings, terms = self.settings, []
+        if self.features is not None:
+            means, variances = draw["feature_means"], draw.get("feature_variances")
+            if variances is not None and not settings.heavy_tails:
+                constant = -np.log(variances).sum(1) / 2
+                terms.append(diagonal_term(self.features, means, np.sqrt(variances), constant))
+            else:
+                size, nu = means.shape[1], TAIL_DEGREES if settings.heavy_tails else np.inf
+                spread = draw["feature_covariance"] if variances is None else _diagonal(variances)
+                whitening = np.linalg.inv(np.linalg.cholesky(spread.reshape(-1, size, size)))
+                terms.append(full_term(self.features, means, np.tril(whitening), nu))
+        if settings.abundance_evidence:
+            means, sd = draw["cluster_means"], np.sqrt(draw["cluster_variances"])
+            constant = -(np.log(sd) + bool(settings.brightness) * log_ndtr(means / sd)).sum(1)
+            terms.append(diagonal_term(latent, means, sd, constant))
+        return terms
+
+    def _gibbs(
+        self,
+        labels: np.ndarray,
+        terms: list[Term],
+        count: int,
+        beta: float,
+        rng: np.random.Generator,
+        beliefs: np.ndarray | None = None,
+    ) -> None:
+        terms = terms + [neighbour_term(self.lattice, labels, beta)] * bool(beta)
+        key = new_key(rng)
+
+        def update(pixels: np.ndarray) -> None:
+            draw_labels(total_logits(terms, pixels, count), pixels, key, labels, beliefs)
+
+        for_each_colour(self.lattice, beta != 0, update)
+
+    def _fields(self, now: Sweep, draw: Draw, tuning: bool, rng: np.random.Generator) -> None:
+        settings, count = self.settings, len(draw["cluster_means"])
+        evidence, power = self._evidence(draw, now.latent), settings.tempering or 0
+        beta = float(draw.get("beta_clusters", settings.beta_clusters))  # type: ignore[arg-type]
+        if self.unary is None:
+            self._gibbs(now.clusters, [scaled(term, power) for term in evidence], count, beta, rng)
+            return
+        table, beta = np.log(draw["interaction"].clip(1e-300)), beta * tuning
+        given_class = [table_term(table, now.classes), *evidence]
+        is_summed = bool(settings.sum_out and power and not beta)
+
+        def summed_out(logits: np.ndarray, pixels: np.ndarray) -> None:
+            kernels.exponentiate(weights := total_logits(evidence, pixels, count))
+            kernels.add_log(logits, np.exp(table).clip(1e-18).astype("f4") @ weights, power)
+
+        terms = [rows_term(as_logits(self.unary(draw)))]
+        if is_summed:
+            terms.append(summed_out)
+        else:
+            self._gibbs(now.clusters, given_class, count, beta, rng)
+            terms += [scaled(table_term(table.T, now.clusters), power)] * bool(power)
+        pull = float(draw.get("beta_classes", settings.beta_classes))  # type: ignore[arg-type]
+        self._gibbs(now.classes, terms, len(table), pull, rng, now.beliefs)
+        if is_summed:
+            self._gibbs(now.clusters, given_class, count, 0, rng)
+
+    def _start(self, draw: Draw, latent: np.ndarray) -> Sweep:
+        """Each pixel takes the cluster that its data favours, and then the class."""
+        sites, count = self.lattice.sites, len(draw["cluster_means"])
+        clusters = total_logits(self._evidence(draw, latent), sites, count).argmax(0).astype("i4")
+        if self.unary is None:
+            return Sweep(clusters, latent, clusters, None)
+        table = np.log(draw["interaction"].clip(1e-300))
+        classes = (self.unary(draw) + (self.settings.tempering or 0) * table.T[clusters]).argmax(1)
+        return Sweep(
+            clusters, latent, classes.astype("i4"), np.empty((len(sites), len(table)), "f4")
+        )
+
+    def chain(self, draws: Draw, tune: int, rng: np.random.Generator) -> Iterator[Sweep]:
+        """The one `Sweep`, changed in place, after each of one chain's `draws` (draw, ...)."""
+        moves, count = LatentMoves(bool(self.settings.brightness)), len(draws["cluster_means"])
+        # Fields remember their burn-in: under one draw, they would settle into its quirks.
+        draw = {name: values.mean(0) for name, values in draws.items()}
+        now = self._start(draw, moves.least_squares(self.observed, self.mixing))
+        for sweep in range(-tune, count):
+            if sweep > -tune or not tune:
+                draw = {name: values[sweep % count] for name, values in draws.items()}
+            self._fields(now, draw, sweep < 0, rng)
+            likelihood = self.observed, self.mixing, float(draw["noise_variance"])
+            prior = draw["cluster_means"], _diagonal(1 / draw["cluster_variances"])
+            now.latent = moves(now.latent, now.clusters, likelihood, prior, rng, sweep < 0)[0]
+            if sweep >= 0:
+                yield now
+
+
+def _diagonal(rows: np.ndarray) -> np.ndarray:
+    return rows[:, :, None] * np.eye(rows.shape[1])

@@ -1,0 +1,223 @@
+"""What the user gave, checked, after a first pass over the cube."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_hb.errors import InputError, collected_notes
+from pymc_hb.io.arguments import opened_image, opened_layers
+from pymc_hb.io.libraries import library_column, read_library
+from pymc_hb.io.objects import files_behind, on_grid_of
+from pymc_hb.labels.training import checked_confidence, checked_proportions
+from pymc_hb.scene.basis import Basis
+from pymc_hb.scene.evidence import classifier_in, own_map_cube
+from pymc_hb.scene.scene import Unread
+from pymc_hb.scene.sources import GivenOldMap, read_sources
+from pymc_hb.settings import Settings
+from pymc_hb.spec import Spec, checked_settings
+from pymc_hb.spectra.cube import Cube, as_image, names_of_bands
+from pymc_hb.spectra.endmembers import choose_endmembers, on_spectral_bands, widened
+from pymc_hb.spectra.features import component_axes
+from pymc_hb.spectra.gaps import Factors, FilledCube, count_gaps, learn_factors, report_gaps
+from pymc_hb.spectra.landmarks import Landmarks
+from pymc_hb.spectra.library import MaterialLibrary
+from pymc_hb.spectra.other_bands import other_bands
+from pymc_hb.spectra.projection import Axes, preview_axes
+from pymc_hb.spectra.survey import Survey, survey
+
+COMPONENTS, MOST_BANDS = 30, 48
+
+
+@dataclass(frozen=True)
+class Inputs:
+    spec: Spec
+    basis: Basis
+    unread: Unread
+    valid: np.ndarray
+    """(H, W): the pixels with data."""
+    library: MaterialLibrary | None
+    classifier: Any
+    """The user's own, unfitted."""
+    old: GivenOldMap | None
+    notes: list[str]
+    files: list[str]
+    """The files that it came from, which no output may replace."""
+
+    def changed(self, labels: Any, priors: Mapping | None, changes: Mapping[str, Any]) -> "Inputs":
+        """For a refit, which does not read the image again."""
+        spec, unread, image = (
+            self.spec.changed(priors, changes),
+            self.unread,
+            self.unread.cube.image,
+        )
+        if labels is not None:
+            if unread.labels is None:
+                raise InputError("This run was fitted without labels. Call fit to add some.")
+            found, old_map = read_sources(labels, self.old, image, self.valid, False)
+            assert found
+            if not np.array_equal(found.ids, unread.labels.ids):
+                if unread.own_map:
+                    raise InputError("The evidence is a map of the former classes. Call fit.")
+                reopened = {
+                    n: None for n in ("n_clusters", "class_proportions") if n not in changes
+                }
+                spec = replace(spec, settings=replace(spec.settings, **reopened))
+            if "confidence" not in changes and (
+                found.confidence is not None or np.ndim(spec.settings.confidence)
+            ):
+                spec = replace(spec, settings=replace(spec.settings, confidence=found.confidence))
+            unread = replace(unread, labels=found, old_map=old_map)
+        spec, unread = _settled(spec, unread, image)
+        axes = self.basis.axes
+        lacks_bands = unread.labels and spec.wants_learners and not axes.bands.size
+        if lacks_bands or (spec.settings.n_features and not axes.whitened.size):
+            raise InputError("This run has no spectral components to reuse. Call fit instead.")
+        return replace(self, spec=spec, unread=unread, files=self.files + files_behind(labels))
+
+
+def _settled(spec: Spec, unread: Unread, image: xr.DataArray) -> tuple[Spec, Unread]:
+    """The spec with nothing left open, checked against the labels, which get its confidence."""
+    labels = unread.labels
+    spec = spec.settled(labels.n_classes if labels else 0)
+    if labels is None:
+        return spec, unread
+    if unread.old_map and spec.kind(True) != "stacked":
+        raise InputError(
+            "old_map needs the default model. The paper's preset, exact=True, classifiers=False,"
+            " tempering and their like have no place for it."
+        )
+    checked_proportions(spec.settings.class_proportions, labels)
+    if (confidence := spec.settings.confidence) is not None:
+        confidence = checked_confidence(
+            on_grid_of(confidence, image, "confidence map"), labels.labelled
+        )
+    spec = replace(spec, settings=replace(spec.settings, confidence=confidence))
+    return spec, replace(unread, labels=labels.changed(confidence=confidence))
+
+
+def _mixing_spectra(
+    endmembers: Any, materials: Any, cube: Cube, found: Survey, other: np.ndarray, robust: bool
+) -> tuple[xr.DataArray, MaterialLibrary | None]:
+    """With `materials`, the mixing stage has their mean spectra, if those are distinct."""
+    if materials is None:
+        return choose_endmembers(endmembers, cube, found, robust, other), None
+    if np.ndim(endmembers) == 0:
+        raise InputError("materials groups the spectra of a library. Give that as endmembers.")
+    spectra = widened(on_spectral_bands(endmembers, cube, other), cube, other)
+    library = MaterialLibrary.of(
+        spectra, materials, np.median(np.linalg.norm(found.sample[:, ~other], axis=1))
+    )
+    means = xr.DataArray(
+        library.means[:, ~other], {"endmember": library.names}, ("endmember", "band")
+    )
+    is_usable = np.linalg.matrix_rank(means.values, rtol=1e-4) == len(means) < (~other).sum()
+    return choose_endmembers(means if is_usable else None, cube, found, robust, other), library
+
+
+def _axes(
+    found: Survey, spec: Spec, spectra: xr.DataArray, library: MaterialLibrary | None, n_chosen: int
+) -> Axes:
+    """`n_chosen` bands are kept as they are, for the learners."""
+    settings, n_bands = spec.settings, found.sample.shape[1]
+    wavelengths, nothing = spectra.coords.get("wavelength"), np.empty((n_bands, 0))
+    whitened, principal = nothing, nothing
+    if spec.preset.unlabelled["n_features"] or settings.n_features or n_chosen:
+        count = max(COMPONENTS, settings.n_features or 0)
+        whitened, principal = component_axes(found, count, np.isnan(spectra.values[0]))
+    return Axes(
+        preview_axes(n_bands, None if wavelengths is None else wavelengths.values),
+        whitened,
+        principal,
+        np.eye(n_bands)[:, np.unique(np.linspace(0, n_bands - 1, n_chosen).round().astype(int))],
+        library.axes()[0] if library else nothing,
+        found.sample.mean(0),
+    )
+
+
+def _surveyed(image: xr.DataArray, settings: Settings) -> tuple[Cube, Survey, Factors]:
+    cube = Cube(image) if settings.find_fill is False else Cube(image).without_fill()
+    if settings.missing_bands == "use":
+        cube = FilledCube(cube, learn_factors(cube))
+    found = survey(cube)
+    if isinstance(cube, FilledCube) or not found.valid.all():
+        report_gaps(count_gaps(cube), cube, names_of_bands(cube.band_axis))
+    return cube, found, Factors.of(found.sample.mean(0), found.covariance)
+
+
+def _old_cube(old_image: Any, image: xr.DataArray, basis: Basis, settings: Settings) -> Cube:
+    """The old image on the image's grid and bands."""
+    is_placed = isinstance(old_image, xr.DataArray | xr.Dataset | str | os.PathLike | list | tuple)
+    earlier = opened_image(old_image)
+    if is_placed:
+        bands = {n: c.variable for n, c in earlier.coords.items() if c.dims == ("band",)}
+        earlier = on_grid_of(earlier, image, "old image", is_map=False).assign_coords(bands)
+    if earlier.shape[:2] != image.shape[:2]:
+        raise InputError(
+            f"old_image has {earlier.shape[:2]} rows and columns, and the image {image.shape[:2]}."
+            " Without georeferencing in both, they must be the same."
+        )
+    try:
+        return basis.on_bands(as_image(earlier), replace(settings, missing_bands=None))
+    except InputError as error:
+        raise InputError(f"old_image needs the image's bands. {error}") from error
+
+
+def read_inputs(
+    image: Any,
+    labels: Any = None,
+    *,
+    old_map: Any = None,
+    legend: Any = None,
+    old_image: Any = None,
+    endmembers: Any = None,
+    materials: Any = None,
+    evidence: Any = None,
+    priors: Mapping | None = None,
+    **given: Any,
+) -> Inputs:
+    settings, classifier = checked_settings(priors, **given), classifier_in(evidence)
+    spec = Spec(settings, {name: p for name, p in (priors or {}).items() if p is not None})
+    if old_map is None and (legend is not None or old_image is not None):
+        raise InputError("legend and old_image belong to an old map. Give that as old_map.")
+    with collected_notes() as notes:
+        cube, found, factors = _surveyed(image := opened_image(image), settings)
+        old = None if old_map is None else GivenOldMap.read(old_map, legend, image, found.valid)
+        is_default = settings.preset == "auto"
+        unread = Unread(cube, *read_sources(labels, old, image, found.valid, is_default))
+        if isinstance(endmembers, str | os.PathLike):
+            endmembers = read_library(endmembers, image)
+        if isinstance(materials, str):
+            materials = library_column(endmembers, materials)
+        other, robust = (
+            other_bands(settings.other_bands, cube, found.sample),
+            spec.preset.robust_endmembers,
+        )
+        spectra, library = _mixing_spectra(endmembers, materials, cube, found, other, robust)
+        if unread.labels and "confidence" not in spec.priors:
+            settings = settings.with_defaults(confidence=unread.labels.confidence)
+        if not np.nan_to_num(spectra.values).any(1).all():
+            settings = settings.with_defaults(brightness=True)
+        spec, unread = _settled(replace(spec, settings=settings), unread, image)
+        if evidence is not None and not (labels is not None and spec.settings.classifiers):
+            raise InputError(
+                "evidence needs labels, from which its weight is learnt, and classifiers=True. The"
+                " paper's preset and exact=True have no place for it."
+            )
+        if unread.labels and evidence is not None and classifier is None:
+            unread.own_map = own_map_cube(opened_layers(evidence, image), cube, unread.labels.ids)
+        wants_bands = bool(unread.labels) and (spec.wants_learners or is_default)
+        n_chosen = MOST_BANDS * wants_bands if classifier is None else len(cube.bands)
+        axes = _axes(found, spec, spectra, library, n_chosen)
+        basis = Basis(
+            spectra, axes, image.attrs["source_bands"], factors, Landmarks.of(found.sample)
+        )
+        if old_image is not None:
+            unread.old_cube = _old_cube(old_image, image, basis, spec.settings)
+    files = files_behind(
+        image, labels, old_map, legend, old_image, endmembers, evidence, settings.confidence
+    )
+    return Inputs(spec, basis, unread, found.valid, library, classifier, old, notes, files)

@@ -1,1 +1,0 @@
-"""Scenes too large to sample whole: learn on a mosaic of windows, then map in tiles."""

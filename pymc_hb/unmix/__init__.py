@@ -1,0 +1,1 @@
+"""The levels below the classes: clusters, abundances and cover."""
