@@ -22,7 +22,7 @@ def _group(title: str, order: int) -> Parameter:
 Out = Annotated[Path, flag("The folder for the results.", "DIR")]
 Overwrite = Annotated[bool, flag("Replace earlier results.", negative=())]
 Images = Annotated[
-    list[str], flag("An image or a product, or several files whose bands are stacked.")
+    list[str], flag("An image, a product, an address or a STAC item, or several to stack.")
 ]
 Evidence = Annotated[
     str | None,
@@ -35,20 +35,33 @@ RunPath = Annotated[Path, flag("A run.nc, or the folder that holds it.")]
 @dataclass(frozen=True)
 class ImageOptions:
     variable: Annotated[str | None, flag("The array, in a file with several.", "NAME")] = None
-    mask: Annotated[str | None, flag("Leave out pixels where this is not 0.", "FILE")] = None
+    mask: Annotated[
+        str | None, flag("Leave out pixels where this is not 0, or in its polygons.", "FILE")
+    ] = None
     exclude_bands: Annotated[str | None, flag("Counted from 1: 1-5,108.", "LIST")] = None
     time: Annotated[str | None, flag("One date of a time series. By default all.", "DATE")] = None
     pixel_size: Annotated[
         float | None, flag("That of the result, for files of several.", "SIZE")
     ] = None
     mosaic: Annotated[bool | None, flag("Join the files as adjacent tiles.", negative=())] = None
+    bounds: Annotated[
+        str | None,
+        flag(
+            "Read only this window, or that of a polygon file.",
+            "W,S,E,N|FILE",
+            allow_leading_hyphen=True,
+        ),
+    ] = None
 
 
 @_group("Label file", 2)
 @dataclass(frozen=True)
 class LabelFileOptions:
     label_field: Annotated[str | None, flag("The attribute with the classes.", "NAME")] = None
-    label_variable: Annotated[str | None, flag("The array or layer with labels.", "NAME")] = None
+    name_field: Annotated[str | None, flag("The attribute with their names.", "NAME")] = None
+    label_variable: Annotated[
+        str | None, flag("The array, layer or sheet with labels.", "NAME")
+    ] = None
     zero_is_class: Annotated[bool | None, flag("Take a raster's 0 as a class.", negative=())] = None
 
 
@@ -110,7 +123,12 @@ def given(*groups: Any) -> dict[str, Any]:
 
 
 def command_line(words: Iterable[object], flags: Mapping[str, Any]) -> str:
-    """A shell command. A tuple is a flag that repeats, and a list is one value with commas."""
+    """A shell command. A tuple is a flag that repeats, and a list is one value with commas.
+
+    Addresses lose their credentials, because the command is shown in the report.
+    """
+    from pymc_hb.io.addresses import without_secrets
+
     tokens = ["pymc-hb", *(f"./{word}" if str(word)[0] == "-" else str(word) for word in words)]
     for name, values in flags.items():
         option = name.replace("_", "-")
@@ -120,4 +138,4 @@ def command_line(words: Iterable[object], flags: Mapping[str, Any]) -> str:
             elif value is not None:
                 text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
                 tokens += [f"--{option}={text}"] if text[:1] == "-" else [f"--{option}", text]
-    return shlex.join(tokens)
+    return shlex.join(map(without_secrets, tokens))

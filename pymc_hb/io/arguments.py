@@ -13,6 +13,7 @@ from pymc_hb.io.objects import on_grid_of
 from pymc_hb.io.rasters import open_cube
 from pymc_hb.io.rasters.alignment import align
 from pymc_hb.io.rasters.raster import Selection
+from pymc_hb.io.rasters.stac import is_item_object
 from pymc_hb.spectra.cube import as_image
 
 
@@ -22,14 +23,15 @@ def _is_path(value: Any) -> bool:
 
 def opened_image(image: Any) -> xr.DataArray:
     """(y, x, band), from whatever `open_image` takes, or from an array."""
-    are_paths = isinstance(image, list | tuple) and all(map(_is_path, image))
+    parts = image if isinstance(image, list | tuple) else [image]
+    are_files = all(_is_path(part) or is_item_object(part) for part in parts)
     is_cube = (
         isinstance(image, xr.DataArray)
         and image.ndim > 2
         and image.size
         and image.dtype.kind in "buif"
     )
-    if _is_path(image) or are_paths or is_cube or isinstance(image, xr.Dataset):
+    if are_files or is_cube or isinstance(image, xr.Dataset):
         image = open_image(image)
     return as_image(image)
 

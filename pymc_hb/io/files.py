@@ -9,14 +9,32 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pymc_hb.errors import InputError
+from pymc_hb.io.addresses import Address, is_address, is_remote, without_secrets
 
 PathLike = str | os.PathLike[str]
+# What libraries say of files that are sound, and what that means.
+_SOUND = {
+    r"\.shx": "the .shx file that belongs beside it is missing",
+    r"No such file|does not exist in the file system": "a file that it needs is missing",
+    r"password required|is encrypted": "it is protected by a password",
+    r"missing codec|not configured|not available in your installation|compression method is not": (
+        "this installation lacks the means to decode it"
+    ),
+    r"Permission denied|unable to lock|database is locked|Too many open": "access to it is refused",
+}
+
+
+def located(source: PathLike) -> Path | Address:
+    """A file or folder that exists, or else a name that GDAL will look for."""
+    return Address.of(source) if is_address(source) else existing_path(source)
 
 
 def existing_path(source: PathLike) -> Path:
     """The absolute path of a file or folder, so that workers find it from any directory."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected the path of a file, got {type(source).__name__}.")
+    if is_address(source):
+        raise InputError(f"{without_secrets(source)} must be a file on this computer.")
     with reading(source):
         path = Path(source).expanduser()
         if not path.exists():
@@ -35,19 +53,22 @@ def first_bytes(path: Path, count: int) -> bytes:
 
 
 @contextmanager
-def reading(name: PathLike) -> Iterator[None]:
+def reading(name: PathLike | Address) -> Iterator[None]:
     """Turn a failure to read a file into an InputError that names it."""
     try:
         yield
     except (InputError, Warning, MemoryError):
         raise
     except Exception as error:  # Format libraries raise every type there is on a damaged file.
-        cause = str(error.__cause__ or error) or type(error).__name__
-        raise InputError(
-            f"Cannot read {name}: it is damaged, or not in a supported format ({cause})"
-            if not isinstance(error, PermissionError | FileNotFoundError)
-            else f"Cannot read {name}: {error}"
-        ) from error
+        cause = " ".join(str(error.__cause__ or error).split()) or type(error).__name__
+        if is_remote(str(name)) or is_remote(cause):
+            # The error that caused this one may quote the address, with its credentials.
+            raise InputError(without_secrets(f"Cannot read {name}: {cause}")) from None
+        if isinstance(error, PermissionError | FileNotFoundError):
+            raise InputError(f"Cannot read {name}: {error}") from error
+        reasons = (reason for said, reason in _SOUND.items() if re.search(said, cause))
+        reason = next(reasons, "it is damaged, or not in a supported format")
+        raise InputError(f"Cannot read {name}: {reason} ({cause})") from error
 
 
 def listing(items: Iterable[object], limit: int = 20) -> str:

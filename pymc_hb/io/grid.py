@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +43,8 @@ class Grid:
             centres = like[axis].values
             if axis in like.coords and not np.allclose(np.diff(centres[:2]), step, atol=0):
                 transform = like.rio.transform(recalc=True)
+        mapping = like.coords.get(like.rio.grid_mapping)
+        transform = as_stated(transform, shape, getattr(mapping, "attrs", {}), like.attrs)
         return cls(shape) if transform.is_identity else cls(shape, transform, crs)
 
     def attach(self, array: xr.DataArray) -> xr.DataArray:
@@ -94,17 +97,37 @@ class Grid:
             else apply_affine(self.transform, columns, rows)
         )
 
-    def to_pixels(self, x: np.ndarray, y: np.ndarray, crs: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Fractional (column, row) of map coordinates. Without a CRS they are in the grid's."""
+    @property
+    def turn(self) -> float | None:
+        """Once round the Earth in units of x: 360 degrees or 400 grads. None if x is no angle."""
+        if self.crs is None or not self.crs.is_geographic:
+            return None
+        return round(2 * np.pi / self.crs.units_factor[1], 6)
+
+    def to_map(self, x: Any, y: Any, crs: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates in the grid's CRS. Without a CRS they are in it already."""
         if crs is not None and self.crs is not None and crs != self.crs:
             from pyproj import Transformer
 
             x, y = Transformer.from_crs(crs, self.crs, always_xy=True).transform(x, y)
+        return np.asarray(x), np.asarray(y)
+
+    def to_pixels(
+        self, x: np.ndarray, y: np.ndarray, crs: Any, shape_of_point: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Fractional (column, row) of map coordinates. Without a CRS they are in the grid's.
+
+        Longitudes are moved by whole turns to where the grid is. Consecutive points with one
+        number in `shape_of_point` move together.
+        """
+        x, y = self.to_map(x, y, crs)
         with np.errstate(invalid="ignore"):  # Points that cannot be projected are infinite.
-            if self.crs is not None and self.crs.is_geographic and self.outline()[0].max() > 180:
-                middle = self.outline()[0].mean()  # This grid counts longitudes up to 360.
-                x = (np.asarray(x) - middle + 180) % 360 + middle - 180
-            return apply_affine(~self.transform, np.asarray(x), np.asarray(y))
+            if turn := self.turn:
+                x, middles = (x, x) if shape_of_point is None else _joined(x, shape_of_point, turn)
+                turns = (middles - self.outline()[0].mean()) / turn
+                # The far edge of a grid of the whole Earth stays where it is.
+                x = x - turn * np.where(abs(turns) > 0.5 + 1e-9, np.round(turns), 0)
+            return apply_affine(~self.transform, x, y)
 
     def coincides_with(self, other: Grid) -> bool:
         """Whether both hold the same pixels. Two codes for one CRS differ by a small shift."""
@@ -119,6 +142,54 @@ class Grid:
             return f"{self.shape[0]} rows x {self.shape[1]} columns, without georeferencing"
         x, y = self.outline()
         return describe_extent((x.min(), y.min(), x.max(), y.max()), self.crs)
+
+
+def _joined(x: np.ndarray, shape: np.ndarray, turn: float) -> tuple[np.ndarray, np.ndarray]:
+    """Longitudes without their jumps at the antimeridian, and the middle of each one's shape."""
+    is_first = np.diff(shape, prepend=-1) != 0
+    starts, number = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    steps = np.diff(x, prepend=x[:1]) / turn
+    # An edge of a whole turn, or of a good part of one, is meant as it was drawn.
+    jumps = np.cumsum(np.where((abs(steps) > 0.75) & (abs(steps) < 1), np.sign(steps), 0))
+    x = x - turn * (jumps - jumps[starts][number])
+    return x, (np.minimum.reduceat(x, starts) + np.maximum.reduceat(x, starts))[number] / 2
+
+
+def stated_transform(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> Any:
+    """The transform in the attributes of a grid mapping or else of its variable, or None."""
+    from rasterio import Affine
+
+    if "GeoTransform" in mapping:
+        return Affine.from_gdal(*map(float, str(mapping["GeoTransform"]).split()))
+    if np.size(attrs.get("transform", ())) in (6, 9):
+        return Affine(*list(attrs["transform"])[:6])
+    return None
+
+
+def as_stated(
+    found: Any, shape: tuple[int, int], mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]
+) -> Any:
+    """A transform that was `found` from coordinates, put right by the one that is stated.
+
+    That one has all its digits, and shows where coordinates are pixel corners, as stackstac's are.
+    The coordinates outlast a crop, as it does not.
+    """
+    stated = stated_transform(mapping, attrs)
+    if stated is None or stated.is_degenerate or stated.b or stated.d or found.b or found.d:
+        return found
+    steps, own_steps = np.array([stated.a, stated.e]), np.array([found.a, found.e])
+    is_same_size = np.allclose(own_steps, steps, rtol=1e-3 / max(shape), atol=0)
+    first = np.array(apply_affine(~stated, *apply_affine(found, 0.5, 0.5)))
+    # The centres of coarsened pixels lie on corners too, but rioxarray's GeoTransform goes stale.
+    may_be_corners = is_same_size or "GeoTransform" not in mapping or "spec" in attrs
+    if may_be_corners and np.allclose(first, first.round(), rtol=0, atol=0.01):
+        first += 0.5
+    elif not (is_same_size and np.allclose(first % 1, 0.5, rtol=0, atol=1e-3)):
+        return found
+    x_step, y_step = (steps if is_same_size else own_steps).tolist()
+    corner = (first - 0.5).round() + 0.5 - np.array([x_step, y_step]) / steps / 2
+    x, y = apply_affine(stated, *corner.tolist())
+    return type(found)(x_step, 0, x, 0, y_step, y)
 
 
 def apply_affine(transform: Any, x: Any, y: Any) -> tuple[Any, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_hb.errors import MAX_BANDS, InputError, warn_input
-from pymc_hb.io.files import PathLike, reading
-from pymc_hb.io.grid import Grid
-from pymc_hb.io.maps import read_map
-from pymc_hb.io.quality import is_quality_band, masked_by
+from pymc_hb.io.addresses import without_secrets
+from pymc_hb.io.bounds import Window, cropped, window_of
+from pymc_hb.io.files import PathLike, located, reading
+from pymc_hb.io.quality import is_quality_band
 from pymc_hb.io.rasters import alignment, open_cube
 from pymc_hb.io.rasters.raster import Raster, Selection, check_size
 from pymc_hb.spectra.resampling import format_band_numbers, parse_band_numbers
@@ -35,21 +36,24 @@ def open_image(
     time: Any = None,
     pixel_size: float | None = None,
     mosaic: bool = False,
+    bounds: Sequence[float] | PathLike | Any | None = None,
 ) -> xr.DataArray:
     """Open a spectral image. Its values are read when they are used.
 
     Parameters
     ----------
-    source : path, list of paths, DataArray or Dataset
+    source : path, address, STAC item, a list of those, DataArray or Dataset
         An ENVI, MATLAB, NumPy, netCDF, HDF5 or Zarr file, any raster that GDAL reads, or a
-        Sentinel-2 or Landsat product as a folder or an archive. The bands of several files are
-        stacked in the order given, on the grid of the first.
+        Sentinel-2 or Landsat product as a folder or an archive. An address is anything that
+        GDAL can name, such as ``https://``, ``s3://``, ``/vsizip/`` or a subdataset. The bands of
+        several files are stacked in the order given, on the grid of the first.
     variable : str, optional
         The array to take from a file that has several. For netCDF and Zarr with one variable a
-        band, names separated by commas.
-    mask : path or array (y, x), optional
-        True or non-zero where a pixel is to be left out. A band named QA_PIXEL, SCL or Fmask is
-        decoded, and leaves out fill, cloud and cloud shadow.
+        band, and for the assets of a STAC item, names separated by commas.
+    mask : path, GeoDataFrame or array (y, x), optional
+        True, non-zero or inside a polygon where a pixel is to be left out. A quality band such as
+        QA_PIXEL, SCL or Fmask is decoded, and leaves out fill, cloud and cloud shadow. A STAC item
+        is masked by its own, unless this is ``"none"`` or names another of its assets.
     exclude_bands : str or list of int, optional
         Bands to drop, counted from 1: ``[1, 2, 108]`` or ``"1-5,108"``.
     time : str, optional
@@ -58,6 +62,9 @@ def open_image(
         Resample files to pixels of this size, in the units of their CRS, by nearest neighbour.
     mosaic : bool
         Join several files as adjacent tiles, instead of stacking their bands.
+    bounds : (west, south, east, north), path or GeoDataFrame, optional
+        Read only this window, or the one around these shapes. Numbers are in the image's CRS, or
+        in longitude and latitude if they miss the image otherwise.
 
     Returns
     -------
@@ -71,25 +78,35 @@ def open_image(
 
     from pymc_hb.io.objects import files_behind
 
-    request = Selection("image", variable, time=time, pixel_size=pixel_size)
-    parts = list(source) if isinstance(source, list | tuple) else [source]
+    parts: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    asset = mask if isinstance(mask, str) and _names_an_asset(mask, parts) else None
+    mask = None if asset else mask
+    request = Selection(
+        "image",
+        variable,
+        time=time,
+        pixel_size=pixel_size,
+        is_window=bounds is not None,
+        mask=asset,
+    )
     if isinstance(source, xr.DataArray | xr.Dataset):
         if mosaic or pixel_size:
             raise InputError(
                 "mosaic and pixel_size are for files. Use rioxarray on an xarray object."
             )
-        image, cube, bands = _from_object(source, request, mask, exclude_bands)
+        image, cube, bands = _from_object(source, request, mask, exclude_bands, bounds)
     else:
         cube = _open_files(parts, request, mosaic)
-        blank = np.broadcast_to(np.float32(0), cube.grid.shape)
-        left_out = (
-            None
-            if mask is None
-            else _read_mask(mask, cube.grid.attach(xr.DataArray(blank, dims=("y", "x"))))
-        )
+        if bounds is not None:
+            window = window_of(bounds, cube.grid)
+            mask, cube = _mask_in(window, mask, cube), cropped(cube, window)
+        check_size(cube.name, cube.grid.shape, cube.n_bands)
+        blank = xr.DataArray(np.broadcast_to(np.float32(0), cube.grid.shape), dims=("y", "x"))
+        left_out = None if mask is None else _left_out([mask], cube.grid.attach(blank))[..., 0]
         bands = _usable_bands(cube, exclude_bands)
         image = cube.grid.attach(lazy_image(cube, bands, left_out))
-        image.attrs = {"source": ", ".join(map(str, parts)), "source_bands": cube.n_bands}
+        shown = (without_secrets(p) if isinstance(p, str | os.PathLike) else "STAC" for p in parts)
+        image.attrs = {"source": ", ".join(shown), "source_bands": cube.n_bands}
     for name, values in (("wavelength", cube.wavelengths), ("fwhm", cube.widths)):
         if values is not None:
             image = image.assign_coords({name: ("band", values[bands], {"units": "nm"})})
@@ -99,8 +116,34 @@ def open_image(
     return image
 
 
+def _names_an_asset(mask: str, sources: list[Any]) -> bool:
+    from pymc_hb.io.rasters.stac import is_item
+
+    if not re.fullmatch(r"[\w:-]+", mask) or os.path.exists(mask):
+        return False
+    opened = (located(item) if isinstance(item, str | os.PathLike) else item for item in sources)
+    return mask == "none" or all(map(is_item, opened))
+
+
+def _mask_in(window: Window, mask: Any, whole: Raster) -> Any:
+    """A mask that has no place on the ground is cut by position, as the image is."""
+    is_bare = isinstance(mask, np.ndarray) or not getattr(mask, "coords", True)
+    return mask[window] if is_bare and mask.shape == whole.grid.shape else mask
+
+
+def _left_out(masks: list[Any], like: xr.DataArray) -> np.ndarray:
+    """(y, x, mask)."""
+    from pymc_hb.io.masks import check_some_are_kept, read_mask
+
+    return check_some_are_kept(np.stack([read_mask(mask, like) for mask in masks], axis=-1))
+
+
 def _from_object(
-    source: xr.DataArray | xr.Dataset, request: Selection, mask: Any, exclude_bands: Any
+    source: xr.DataArray | xr.Dataset,
+    request: Selection,
+    mask: Any,
+    exclude_bands: Any,
+    bounds: Any,
 ) -> tuple[xr.DataArray, Raster, np.ndarray]:
     """The image, what is known of all its bands, and those that are kept."""
     import xarray as xr
@@ -108,6 +151,10 @@ def _from_object(
     from pymc_hb.io.objects import open_object
 
     image, cube, layout = open_object(source, "image", request)
+    if bounds is not None:
+        rows, columns = window = window_of(bounds, cube.grid)
+        mask, image = _mask_in(window, mask, cube), image.isel(y=rows, x=columns)
+        image = image.rio.write_transform(cube.grid.window(*window).transform)
     bands = _usable_bands(cube, exclude_bands)
     image = image if len(bands) == cube.n_bands else image.isel(band=bands)
     numbers = source[layout.band].values if layout.band in source.coords else np.empty(0)
@@ -115,7 +162,20 @@ def _from_object(
     image = image.assign_coords(band=numbers[bands] if is_numbered else bands + 1)
     image.attrs = {"source_bands": source.attrs.get("source_bands", cube.n_bands)}
     if mask is not None:
-        image = image.where(~xr.Variable(("y", "x"), _read_mask(mask, image)))
+        masks = [mask]
+        if layout.time in getattr(mask, "dims", ()):  # Each date has its own clouds.
+            dates = source[layout.time].values[layout.dates]
+            if not np.isin(dates, mask[layout.time]).all():
+                raise InputError("The mask lacks some of the image's dates.")
+            masks = [
+                mask.isel({layout.time: np.argmax(mask[layout.time].values == d)}) for d in dates
+            ]
+        left_out = _left_out(masks, image)
+        if len(masks) == 1:
+            image = image.where(~xr.Variable(("y", "x"), left_out[..., 0]))
+        else:
+            of_band = bands * len(masks) // cube.n_bands
+            image = image.where(~xr.Variable(image.dims, left_out[..., of_band]))
     return image, cube, bands
 
 
@@ -174,31 +234,7 @@ def _open_files(paths: list[Any], request: Selection, are_tiles: bool) -> Raster
         cube = (alignment.mosaic if are_tiles else alignment.stack)(cubes, request.pixel_size)
     if cube.n_bands > MAX_BANDS:
         raise InputError(f"The files have {cube.n_bands} bands in all. The limit is {MAX_BANDS}.")
-    check_size(cube.name, cube.grid.shape, cube.n_bands)
     return cube
-
-
-def _read_mask(mask: PathLike | ArrayLike, like: xr.DataArray) -> np.ndarray:
-    from pymc_hb.io.objects import on_grid_of
-
-    option, grid = "mask (--mask)", Grid.of(like)
-    if isinstance(mask, str | os.PathLike):
-        try:
-            values, source = read_map(mask, grid)
-        except InputError as error:
-            raise InputError(f"{option}: {error}") from error
-        name = " ".join([source.name, *(source.band_names or ())]).strip()
-    else:
-        values, name = np.asarray(on_grid_of(mask, like, "mask")), str(getattr(mask, "name", ""))
-    if values.shape != grid.shape or values.dtype.kind not in "buif":
-        raise InputError(
-            f"{option} must be numbers or booleans of the image's shape {grid.shape}, "
-            f"got {values.dtype} of shape {values.shape}."
-        )
-    left_out = masked_by(values, name)
-    if left_out.all():
-        raise InputError(f"{option} leaves out every pixel. It must be 0 where pixels are kept.")
-    return left_out
 
 
 def _usable_bands(cube: Raster, exclude: str | Iterable[int] | None) -> np.ndarray:

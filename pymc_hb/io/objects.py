@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError
+from pymc_hb.io.addresses import is_address
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.rasters.alignment import align
 from pymc_hb.io.rasters.named import Layout, describe, find_layout
+from pymc_hb.io.rasters.netcdf_grid import inherited
 from pymc_hb.io.rasters.packing import decoded
 from pymc_hb.io.rasters.raster import Raster, Selection
 
@@ -30,7 +32,8 @@ def open_object(
     layout = find_layout(f"The {what}", variables, request)
     first = variables[layout.names[0]]
     mapping = {k: v for k, v in first.encoding.items() if k == "grid_mapping"}
-    raster = describe(f"The {what}", layout, variables, source.attrs | mapping | first.attrs, None)
+    attrs = inherited(source.attrs | mapping, first.attrs)
+    raster = describe(f"The {what}", layout, variables, attrs, None)
     if raster.band_names == ["the array"]:
         raster.band_names = None
     values = layout.cube([decoded(variables[name].variable) for name in layout.names])
@@ -122,4 +125,5 @@ def files_behind(*inputs: Any) -> list[str]:
     for item in inputs:
         encoding = item.encoding if isinstance(item, xr.DataArray | xr.Dataset) else {}
         found += [*encoding.get("sources", ()), encoding.get("source"), item]
-    return [os.path.abspath(item) for item in found if isinstance(item, str | os.PathLike)]
+    paths = (item for item in found if isinstance(item, str | os.PathLike))
+    return [os.path.abspath(path) for path in paths if not is_address(path)]

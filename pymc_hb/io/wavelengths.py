@@ -56,8 +56,12 @@ def widths_in_nanometres(widths: ArrayLike | None, centres: np.ndarray | None) -
     if widths is None or centres is None or np.shape(widths) != centres.shape:
         return None
     values = np.asarray(widths, float)
-    values = values * 1e3 if values.max() < 0.5 else values
-    return values if np.all((values > 0.01) & (values < centres)) else None
+    # A quality band has neither a centre nor a width.
+    known = ~np.isnan(values) & ~np.isnan(centres)
+    if not known.any():
+        return None
+    values = values * 1e3 if np.median(values[known]) < 0.5 else values
+    return values if np.all(((values > 0.01) & (values < centres))[known]) else None
 
 
 def is_counter(values: np.ndarray) -> bool:

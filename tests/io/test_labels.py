@@ -132,7 +132,7 @@ def test_ids_take_the_names_beside_them(tmp_path):
 
 
 def test_disputed_pixels_and_lost_classes_are_reported(tmp_path):
-    shapes = [box(0, 0, 1, 2), box(0, 1, 1, 3), box(9, 9, 10, 10), box(3, 0, 3.2, 0.2)]
+    shapes = [box(0, 0, 1, 2), box(0, 1, 1, 3), box(9, 9, 10, 10), box(3, 0, 3.4, 4)]
     path = write_vector(tmp_path / "a.gpkg", shapes, kind=[1, 2, 3, 4])
     with pytest.warns(InputWarning, match=r"outside the image.*too small.*several classes.*: 3, 4"):
         assert labelled(open_labels(path, blank_image())) == {(0, 0): 1, (0, 2): 2}

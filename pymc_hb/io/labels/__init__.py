@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
-from pymc_hb.io.files import PathLike, existing_path, first_bytes, members, plain, reading
+from pymc_hb.io.addresses import Address
+from pymc_hb.io.files import PathLike, first_bytes, located, members, plain, reading
 from pymc_hb.io.grid import Grid, map_like
 from pymc_hb.io.labels.coverage import warn_of_classes_without_data
 from pymc_hb.io.maps import read_map
@@ -35,23 +36,27 @@ def open_labels(
     variable: str | None = None,
     confidence_field: str | None = None,
     zero_is_class: bool = False,
+    name_field: str | None = None,
 ) -> xr.DataArray:
     """Read class labels onto the grid of an image.
 
     Parameters
     ----------
-    source : path or GeoDataFrame
-        A one-band raster, in which 0 means no label; polygons or points; or a CSV of coordinates.
+    source : path, address or GeoDataFrame
+        A one-band raster, in which 0 means no label; polygons or points; or a CSV or a workbook of
+        coordinates.
     like : DataArray (y, x, band) or (y, x)
         The image. With bands, a warning names any class that only lies on pixels without data.
     field : str, optional
         The attribute or column with the classes, as whole numbers or text.
     variable : str, optional
-        The array or layer to take from a file that has several.
+        The array, layer or sheet to take from a file that has several.
     confidence_field : str, optional
         The attribute or column with the probability that each label is right.
     zero_is_class : bool
         Take a raster's 0 as a class. Only its no-data value then means no label.
+    name_field : str, optional
+        The attribute or column with the names of the classes in `field`.
 
     Returns
     -------
@@ -62,7 +67,7 @@ def open_labels(
         numbers the polygons, with -1 elsewhere; ``confidence`` (y, x) is NaN where no label is.
     """
     grid, is_frame = Grid.of(like), hasattr(source, "total_bounds")
-    path = Path("The GeoDataFrame") if is_frame else existing_path(source)
+    path = Path("The GeoDataFrame") if is_frame else located(source)
     layers: dict[str, np.ndarray] = {}
     shapes: dict[int, str] = {}
     colors: dict[int, str] = {}
@@ -75,16 +80,19 @@ def open_labels(
                 if is_frame
                 else features.read_features(path, grid, variable, _VARIABLE_OPTION)
             )
-            values, names, layers, shapes = _from_features(found, grid, field, confidence_field)
+            values, names, layers, shapes = _from_features(
+                found, grid, field, confidence_field, name_field
+            )
             zero_is_class = True
         elif confidence_field is not None:
             raise InputError(
                 f"{path.name} is a raster, so it has no confidence_field (--confidence-field)."
             )
         else:
-            if field is not None:
-                warn_input(f"{path.name} is a raster, so field (--label-field) is not used.")
-            values, names, colors = _from_raster(path, grid, variable, zero_is_class)
+            unused = {"field (--label-field)": field, "name_field (--name-field)": name_field}
+            for option in filter(unused.get, unused):
+                warn_input(f"{path.name} is a raster, so {option} is not used.")
+            values, names, colors = _from_raster(source, path.name, grid, variable, zero_is_class)
     present = [int(value) for value in np.unique(values[~np.isnan(values)])]
     labels = map_like(values, like, "labels").assign_coords(
         {"zero_is_class": zero_is_class} | {key: (("y", "x"), item) for key, item in layers.items()}
@@ -96,13 +104,17 @@ def open_labels(
     return labels
 
 
-def is_raster(path: Path) -> bool:
-    if path.suffix.lower() == ".zip":
+def is_raster(path: Path | Address) -> bool:
+    if isinstance(path, Path) and path.suffix.lower() == ".zip":
         return not any(
             re.search(r"\.(shp|gpkg|geojson|kml|fgb|gdb/.*)$", name.lower())
             for name in members(path)
         )
-    if path.suffix.lower() == ".gpkg" and first_bytes(path, 6) == b"SQLite":
+    if (
+        isinstance(path, Path)
+        and path.suffix.lower() == ".gpkg"
+        and first_bytes(path, 6) == b"SQLite"
+    ):
         import pyogrio
 
         try:
@@ -113,11 +125,15 @@ def is_raster(path: Path) -> bool:
 
 
 def _from_features(
-    found: Shapes, grid: Grid, field: str | None, confidence_field: str | None
+    found: Shapes,
+    grid: Grid,
+    field: str | None,
+    confidence_field: str | None,
+    name_field: str | None,
 ) -> tuple[np.ndarray, dict[int, str], dict[str, np.ndarray], dict[int, str]]:
     from pymc_hb.io.labels import attributes, burning
 
-    ids, names = attributes.classes(found, field, confidence_field)
+    ids, names = attributes.classes(found, field, confidence_field, name_field)
     owner, patch, shapes = burning.burn(found, ids, names, grid)
     layers = {} if patch is None else {"patch": patch}
     if confidence_field is not None:
@@ -127,9 +143,11 @@ def _from_features(
 
 
 def _from_raster(
-    path: Path, grid: Grid, variable: str | None, zero_is_class: bool
+    source: PathLike, file_name: str, grid: Grid, variable: str | None, zero_is_class: bool
 ) -> tuple[np.ndarray, dict[int, str], dict[int, str]]:
-    values, cube = read_map(path, grid, variable, _VARIABLE_OPTION)
+    from pymc_hb.io.labels.attributes import with_small_ids
+
+    values, cube = read_map(source, grid, variable, _VARIABLE_OPTION)
     for value, name in cube.class_names.items():
         if plain(name) == "maskedpixels":  # ENVI's name for what a mask left out.
             values[values == value] = np.nan
@@ -137,29 +155,30 @@ def _from_raster(
         nodata = cube.per_band(cube.nodata)[0]
         if not np.isnan(nodata) and (count := np.count_nonzero(values == 0)):
             warn_input(
-                f"{path.name}: {count:,} pixels of 0 are taken as no label, though its no-data"
+                f"{file_name}: {count:,} pixels of 0 are taken as no label, though its no-data"
                 f" value is {nodata:g}. If 0 is a class, set zero_is_class=True (--zero-is-class)."
             )
         values[values == 0] = np.nan
     distinct = np.unique(values[~np.isnan(values)])
     if distinct.size > MAX_CLASSES:
         raise InputError(
-            f"{path.name} is not a class map: it has {distinct.size:,} distinct values, and the "
+            f"{file_name} is not a class map: it has {distinct.size:,} distinct values, and the "
             f"limit is {MAX_CLASSES} classes."
         )
     if (fractions := distinct[distinct % 1 != 0]).size:
         raise InputError(
-            f"{path.name} is not a class map: it has values such as {fractions[0]:.7g}, and class "
+            f"{file_name} is not a class map: it has values such as {fractions[0]:.7g}, and class "
             "ids are whole numbers. If it was resampled, use nearest neighbour."
         )
     if not (distinct >= 0).any():
         raise InputError(
-            f"{path.name} has no label on the image, only 0 and no-data. It covers "
+            f"{file_name} has no label on the image, only 0 and no-data. It covers "
             f"{cube.grid.extent()}; the image covers {grid.extent()}."
         )
     if distinct[0] < 0:
         warn_input(
-            f"{path.name}: negative values, such as {distinct[0]:.0f}, are taken as no label."
+            f"{file_name}: negative values, such as {distinct[0]:.0f}, are taken as no label."
         )
         values[values < 0] = np.nan
-    return values, cube.class_names, cube.class_colors
+    ids, names = with_small_ids(file_name, values, cube.class_names)
+    return ids, names, cube.class_colors if ids is values else {}

@@ -12,6 +12,7 @@ from pymc_hb.io.labels.features import Shapes
 from pymc_hb.io.text.numbers import is_missing, is_number
 
 _FIELD_OPTION = "field (--label-field)"
+_NAME_OPTION = "name_field (--name-field)"
 _CONFIDENCE_OPTION = "confidence_field (--confidence-field)"
 _CLASS_FIELD = re.compile(
     r"(class|classe|clase|klasse|label|category|landcover|cover|lc|lulc)(id|name|code|value)?"
@@ -19,17 +20,23 @@ _CLASS_FIELD = re.compile(
 
 
 def classes(
-    features: Shapes, field: str | None, confidence_field: str | None
+    features: Shapes, field: str | None, confidence_field: str | None, name_field: str | None
 ) -> tuple[np.ndarray, dict[int, str]]:
     """The class id of each feature (NaN for none), and the names of the classes."""
+    if name_field is not None:
+        fields = list(features.fields)
+        name_field = find_name(name_field, fields, where=features.name, option=_NAME_OPTION)
     if field is None:
-        field = _obvious_field(features, confidence_field)
+        field = _obvious_field(features, [confidence_field or "", name_field or ""])
     else:
         field = find_name(field, list(features.fields), where=features.name, option=_FIELD_OPTION)
     cells = features.fields[field]
     is_text = features.typed is not None and features.typed[field].dtype == object
     # Codes such as 1.1 are names, where the file types them as text.
-    if _is_numeric(cells) and not (is_text and np.any(_numbers(features, field) % 1 > 0)):
+    # So are those with more digits than a float holds.
+    if _is_numeric(cells) and not np.any(
+        (is_text & (_numbers(features, field) % 1 > 0)) | (_numbers(features, field) >= 2**53)
+    ):
         ids = _numbers(features, field)
         if (fractions := np.flatnonzero(ids % 1 > 0)).size:
             raise InputError(
@@ -38,7 +45,7 @@ def classes(
             )
         names = _names_of_ids(features, field, ids)
     else:
-        ids, names = _number_text_classes(features.name, cells)
+        ids, names = _number_text_classes(features.name, cells, features.typed is not None)
         words = [name for name in names.values() if not is_number(name)]
         if 0 < len(words) < len(names):
             warn_input(
@@ -51,7 +58,36 @@ def classes(
             f"{features.name}: {field!r} has {count} distinct values; expected 1 to {MAX_CLASSES} "
             f"classes. Choose another field with {_FIELD_OPTION}."
         )
-    return ids, names
+    if name_field is not None:
+        names = _given_names(features, name_field, ids, cells)
+    return with_small_ids(features.name, ids, names)
+
+
+def _given_names(features: Shapes, field: str, ids: np.ndarray, codes: list[str]) -> dict[int, str]:
+    names: dict[int, str] = {}
+    for index, (value, name) in enumerate(zip(ids, features.fields[field], strict=True)):
+        first = names.setdefault(int(value), name) if name and not np.isnan(value) else name
+        if first.casefold() != name.casefold():
+            raise InputError(
+                f"{features.place(index)}: {field!r}, the {_NAME_OPTION}, calls the class"
+                f" {codes[index]} both {first!r} and {name!r}. A class can have one name."
+            )
+    return names
+
+
+def with_small_ids(
+    file_name: str, ids: np.ndarray, names: dict[int, str]
+) -> tuple[np.ndarray, dict[int, str]]:
+    """Codes that a class map cannot hold become the names of classes that are numbered from 1."""
+    codes = np.unique(ids[~np.isnan(ids)])
+    if abs(codes).max() < 2**31:
+        return ids, names
+    warn_input(
+        f"{file_name}: codes such as {codes[-1]:.0f} are too long for a class map. The classes are"
+        " numbered from 1 in the order of their codes, and their names start with the codes."
+    )
+    named = (f"{code:.0f} {names.get(int(code), '')}".strip() for code in codes)
+    return np.where(np.isnan(ids), np.nan, codes.searchsorted(ids) + 1), dict(enumerate(named, 1))
 
 
 def confidences(features: Shapes, field: str, is_labelled: np.ndarray) -> np.ndarray:
@@ -88,11 +124,11 @@ def _groups_alike(first: list[str], second: list[str]) -> bool:
     return len(set(first)) == len(set(second)) == len(set(zip(first, second, strict=True)))
 
 
-def _obvious_field(features: Shapes, confidence_field: str | None) -> str:
+def _obvious_field(features: Shapes, taken: list[str]) -> str:
     fields = {
         name: cells
         for name, cells in features.fields.items()
-        if any(cells) and name.casefold() != (confidence_field or "").casefold()
+        if any(cells) and name.casefold() not in map(str.casefold, taken)
     }
     if not fields:
         raise InputError(f"{features.name} has no attribute or column with classes.")
@@ -128,11 +164,16 @@ def _names_of_ids(features: Shapes, field: str, ids: np.ndarray) -> dict[int, st
     return {}
 
 
-def _number_text_classes(file_name: str, cells: list[str]) -> tuple[np.ndarray, dict[int, str]]:
+def _number_text_classes(
+    file_name: str, cells: list[str], has_nulls: bool
+) -> tuple[np.ndarray, dict[int, str]]:
+    # R writes NA into a table for no value. It is a class among other initials, or where the
+    # format has a mark of its own for that. "None" can be a name anywhere.
+    are_initials = all(re.fullmatch("[A-Z]{0,4}", cell) for cell in set(cells))
+    names_too = ("none", "na") if has_nulls or are_initials else ("none",)
     spellings: dict[str, list[str]] = {}
     for cell, _ in Counter(cells).most_common():
-        # "None" can be the name of a class; the other marks of a missing value cannot.
-        if not is_missing(cell) or cell.lower() == "none":
+        if not is_missing(cell) or cell.lower() in names_too:
             spellings.setdefault(cell.casefold(), []).append(cell)
     if mixed := [" = ".join(group) for group in spellings.values() if len(group) > 1]:
         warn_input(f"{file_name}: names that differ only in case are one class: {listing(mixed)}.")

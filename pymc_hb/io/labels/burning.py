@@ -17,8 +17,9 @@ def burn(
 ) -> tuple[np.ndarray, np.ndarray | None, dict[int, str]]:
     """Assign pixels to features.
 
-    A polygon claims the pixels whose centres it holds, and a point the pixel that it is in. A
-    pixel claimed by two classes goes to neither.
+    A polygon claims the pixels whose centres it holds, and a point the pixel that it is in. So
+    does a polygon smaller than a pixel, if no other shape has it. A pixel claimed by two classes
+    goes to neither.
 
     Returns
     -------
@@ -43,6 +44,14 @@ def burn(
     # in class exactly where classes overlap.
     order = np.lexsort((is_polygon, class_of_part))
     part, rival = (_draw(parts, way, grid) for way in (order, order[::-1]))
+    small = np.setdiff1d(
+        np.flatnonzero(is_polygon & (shapely.area(parts) <= 1)), np.union1d(part, rival)
+    )
+    if small.size:
+        spots, order = parts.copy(), order[np.isin(order, small)]
+        spots[small] = shapely.point_on_surface(parts[small])
+        for drawn, way in ((part, order), (rival, order[::-1])):
+            np.copyto(drawn, _draw(spots, way, grid), where=drawn < 0)
     disputed = (part >= 0) & (class_of_part[part] != class_of_part[rival])
     unseen = np.setdiff1d(np.flatnonzero(is_polygon), np.union1d(part, rival))
     part[disputed] = -1

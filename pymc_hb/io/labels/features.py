@@ -10,9 +10,11 @@ import shapely
 from rasterio.crs import CRS
 
 from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.addresses import Address
 from pymc_hb.io.files import first_bytes, listing, plain
 from pymc_hb.io.grid import Grid, describe_extent
 from pymc_hb.io.labels.layers import read_layer
+from pymc_hb.io.text.geometries import is_shape, parse_shapes
 from pymc_hb.io.text.numbers import NumberFormat
 from pymc_hb.io.text.tables import TABLE_SUFFIXES, Row, Sheet, read_table
 
@@ -26,7 +28,7 @@ _COORDINATE_NAMES = {
         r"(point|map|utm|coord)?(x|east|easting)(coord|coordinate|m|utm)?",
         r"(point|map|utm|coord)?(y|north|northing)(coord|coordinate|m|utm)?",
     ),
-    "wkt": ("wkt(geom)?|geom(etry)?|thegeom",) * 2,
+    "wkt": ("e?wk[tb](geom(etry)?)?|geo(m|metry|json|shape)?|thegeom|shape",) * 2,
     "pixels": (r"(pixel)?(col|column|sample)(index)?", r"(pixel)?(row|line)(index)?"),
 }
 
@@ -56,15 +58,18 @@ class Shapes:
 
 
 def read_features(
-    path: Path, grid: Grid, layer: str | None, option: str, prefer_pixels: bool = False
+    path: Path | Address, grid: Grid, layer: str | None, option: str, prefer_pixels: bool = False
 ) -> Shapes:
     """With `prefer_pixels`, a table's row and col count before its other coordinates."""
     if path.suffix.lower() in TABLE_SUFFIXES:
-        return _read_coordinates(path, grid, prefer_pixels)
+        if isinstance(path, Address):
+            raise InputError(f"{path} is a table, which must be a file on this computer.")
+        return _read_coordinates(read_table(path, layer, option), grid, prefer_pixels)
     shapes, columns, crs = read_layer(path, layer, option)
     # GDAL takes a GeoJSON without a CRS for degrees, and QGIS saves so what is drawn on a picture.
     if (
         grid.transform is None
+        and isinstance(path, Path)
         and "json" in path.suffix.lower()
         and b'"crs"' not in first_bytes(path, 4096)
     ):
@@ -79,9 +84,17 @@ def read_features(
     return _features(path.name, shapes, columns, crs, grid)
 
 
+def read_shapes(source: Path | Address | Any, grid: Grid) -> Shapes:
+    """The shapes of a file or a GeoDataFrame, where they are not labels."""
+    if isinstance(source, Path | Address):
+        return read_features(source, grid, None, "a file with one layer")
+    return from_frame(source, grid)
+
+
 def from_frame(frame: Any, grid: Grid) -> Shapes:
-    """The features of a GeoDataFrame."""
-    columns = {str(name): frame[name].to_numpy() for name in frame if name != frame.geometry.name}
+    """The features of a GeoDataFrame or a GeoSeries."""
+    kinds = frame.dtypes.items() if frame.ndim == 2 else ()
+    columns = {str(name): frame[name].to_numpy() for name, kind in kinds if kind.name != "geometry"}
     crs = CRS.from_wkt(frame.crs.to_wkt()) if frame.crs else None
     return _features(
         "The GeoDataFrame", shapely.force_2d(frame.geometry.to_numpy()), columns, crs, grid
@@ -96,9 +109,8 @@ def _features(
     return Shapes(name, shapes, fields, extent, NumberFormat(name, "."), typed=columns)
 
 
-def _read_coordinates(path: Path, grid: Grid, prefer_pixels: bool) -> Shapes:
-    """Read a table with a header, and in each row a pair of coordinates or a shape as WKT."""
-    table = read_table(path)
+def _read_coordinates(table: Sheet, grid: Grid, prefer_pixels: bool) -> Shapes:
+    """Read a table with a header, and in each row a pair of coordinates or a shape as text."""
     header, pairs = _find_header(table)
     rows = [
         row
@@ -108,18 +120,10 @@ def _read_coordinates(path: Path, grid: Grid, prefer_pixels: bool) -> Shapes:
     table.check_width(rows, len(header.cells))
     table.warn_of_comments(header.line, len(header.cells))
     if "wkt" in pairs:
-        cells = [" ".join(re.sub(r"SRID=\d+;", "", row[pairs["wkt"][0]]).split()) for row in rows]
-        shapes = shapely.force_2d(shapely.from_wkt(cells, on_invalid="ignore"))
-        for row, cell, shape in zip(rows, cells, shapes, strict=True):
-            if cell and shape is None:
-                raise InputError(
-                    f"{path.name}, line {row.line}: {cell[:40]!r} is not a shape in WKT."
-                )
-        is_lon_lat = grid.crs is not None and np.all(
-            abs(shapely.total_bounds(shapes)) <= (180, 90) * 2
-        )
-        crs = CRS.from_epsg(4326) if is_lon_lat else None
-        extent, shapes = _extent(path.name, shapes, crs), _to_pixels(path.name, shapes, crs, grid)
+        shapes, crs = parse_shapes(table.name, [(row[pairs["wkt"][0]], row.line) for row in rows])
+        if crs is None and grid.crs and np.all(abs(shapely.total_bounds(shapes)) <= (360, 90) * 2):
+            crs = CRS.from_epsg(4326)
+        extent, shapes = _extent(table.name, shapes, crs), _to_pixels(table.name, shapes, crs, grid)
     else:
         shapes, extent = _points(table, header, rows, pairs, grid, prefer_pixels)
     coordinate_columns = {column for pair in pairs.values() for column in pair}
@@ -129,7 +133,7 @@ def _read_coordinates(path: Path, grid: Grid, prefer_pixels: bool) -> Shapes:
             key = f"{name} (column {column + 1})" if name in fields else name
             fields[key] = [_as_text(row[column]) for row in rows]
     numbers = table.number_format([cell for row in rows for cell in row.cells])
-    return Shapes(path.name, shapes, fields, extent, numbers, [row.line for row in rows])
+    return Shapes(table.name, shapes, fields, extent, numbers, [row.line for row in rows])
 
 
 def _points(
@@ -185,10 +189,7 @@ def _find_header(table: Sheet) -> tuple[Row, dict[str, tuple[int, int]]]:
             )
             if x and y:
                 pairs[system] = (x[0], y[0])
-        if "wkt" in pairs and not any(
-            re.search(r"(?i)(point|polygon|string)\s*z?\s*\(", r[pairs["wkt"][0]])
-            for r in table.rows[:200]
-        ):
+        if "wkt" in pairs and not any(is_shape(r[pairs["wkt"][0]]) for r in table.rows[:200]):
             del pairs["wkt"]
         if pairs:
             return row, pairs
@@ -215,14 +216,15 @@ def _as_text(value: Any) -> str:
 
 def _extent(name: str, shapes: np.ndarray, crs: CRS | None) -> str:
     if not shapely.get_num_coordinates(shapes).any():
-        raise InputError(f"{name} holds no labels: it has no shapes or coordinates.")
+        raise InputError(f"{name} has no shapes or coordinates, so it holds no labels.")
     return describe_extent(tuple(shapely.total_bounds(shapes)), crs)
 
 
 def _to_pixels(name: str, shapes: np.ndarray, crs: CRS | None, grid: Grid) -> np.ndarray:
     if grid.transform is not None:
+        parts = shapely.get_coordinates(shapely.get_parts(shapes), return_index=True)[1]
         return shapely.transform(
-            shapes, lambda xy: np.column_stack(grid.to_pixels(xy[:, 0], xy[:, 1], crs))
+            shapes, lambda xy: np.column_stack(grid.to_pixels(xy[:, 0], xy[:, 1], crs, parts))
         )
     if crs is not None:
         raise InputError(

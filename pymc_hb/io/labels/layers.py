@@ -14,6 +14,7 @@ import shapely
 from rasterio.crs import CRS
 
 from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.addresses import Address
 from pymc_hb.io.files import find_name, listing, members, obvious_name, plain
 
 _USUAL_LAYERS = ("labels", "training", "train")
@@ -21,9 +22,11 @@ Layer = tuple[np.ndarray, dict[str, np.ndarray], CRS | None]
 
 
 @contextmanager
-def _sources(path: Path) -> Iterator[list[str]]:
+def _sources(path: Path | Address) -> Iterator[list[str]]:
     """The names that GDAL opens the file by: for a zip, one for each data set in it."""
-    if path.suffix.lower() == ".zip":
+    if isinstance(path, Address):
+        yield [path.for_gdal]
+    elif path.suffix.lower() == ".zip":
         found = (
             re.match(r"(?i).*\.(shp|gpkg|geojson|kml|fgb|gdb)(?=/|$)", name)
             for name in members(path).values()
@@ -53,16 +56,26 @@ def _read(source: str, layer: str) -> Layer:
     crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
     if crs is not None and re.match(r'LOCAL_CS|ENGCRS|\w+\["Undefined', crs.to_wkt()):
         crs = None  # GeoPackage's way to say that there is none.
-    fields = {
+    return shapely.from_wkb(geometries, on_invalid="fix"), _fields(meta, columns), crs
+
+
+def _fields(meta: dict[str, Any], columns: list[np.ndarray]) -> dict[str, np.ndarray]:
+    return {
         str(_repaired(name)): np.frompyfunc(_repaired, 1, 1)(column)
         if column.dtype == object
         else column
         for name, column in zip(meta["fields"], columns, strict=True)
     }
-    return shapely.from_wkb(geometries, on_invalid="fix"), fields, crs
 
 
-def read_layer(path: Path, layer: str | None, option: str) -> Layer:
+def read_attributes(path: Path) -> dict[str, np.ndarray]:
+    """The columns of a table without shapes."""
+    with _sources(path) as sources:
+        meta, _, _, columns = pyogrio.raw.read(sources[0], read_geometry=False)
+    return _fields(meta, columns)
+
+
+def read_layer(path: Path | Address, layer: str | None, option: str) -> Layer:
     """The shapes, the attributes by name, and the CRS."""
     with _sources(path) as sources:
         layers = {

@@ -1,30 +1,40 @@
 """Raster formats. Each opens as a `Raster`, which reads windows on demand."""
 
 from pathlib import Path
+from typing import Any
 
 from pymc_hb.errors import InputError
-from pymc_hb.io.files import PathLike, existing_path, reading
+from pymc_hb.io.addresses import Address
+from pymc_hb.io.files import PathLike, located, reading
 from pymc_hb.io.rasters import array_cubes, arrays, envi, envi_header
 from pymc_hb.io.rasters.raster import Raster, Selection, check_size
 
 
 def open_cube(source: PathLike, request: Selection) -> Raster:
     """Open a raster in any supported format, reading as little of it as the format allows."""
-    path = existing_path(source)
-    with reading(path):
+    from pymc_hb.io.rasters import stac
+
+    path = source if stac.is_item_object(source) else located(source)
+    with reading(path if isinstance(path, Path | Address) else "the STAC item"):
         cube = _open_by_format(path, request)
-    check_size(path.name, cube.grid.shape, cube.n_bands)
+    is_window = (request.is_window or request.kind == "map") and cube.grid.transform is not None
+    check_size(cube.name, cube.grid.shape, cube.n_bands, is_whole=not is_window)
     return cube
 
 
-def _open_by_format(path: Path, request: Selection) -> Raster:
-    from pymc_hb.io.rasters import downloads, gdal, netcdf
+def _open_by_format(path: Any, request: Selection) -> Raster:
+    from pymc_hb.io.rasters import downloads, gdal, netcdf, stac
 
-    container = arrays.container_format(path)
+    container = arrays.container_format(path) if isinstance(path, Path) else None
     if container and netcdf.has_named_dimensions(path, container):
         return netcdf.open_netcdf(path, container, request)
     if request.time is not None:
-        raise InputError(f"{path.name} has no dimension of dates, so time (--time) has no use.")
+        name = getattr(path, "name", "The STAC item")
+        raise InputError(f"{name} has no dimension of dates, so time (--time) has no use.")
+    if stac.is_item(path):
+        return stac.open_item(path, request)
+    if isinstance(path, Address):
+        return gdal.open_gdal(path, request)
     if container:
         return array_cubes.open_array_cube(path, container, request)
     if pair := envi_header.find_pair(path):

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import listing
-from pymc_hb.io.grid import Grid
+from pymc_hb.io.grid import Grid, apply_affine
 from pymc_hb.io.rasters.raster import Raster
 
 _SIZE_OPTION = "pixel_size (--pixel-size)"
@@ -32,8 +32,7 @@ def align(cube: Raster, grid: Grid) -> Raster:
             f"{cube.name} does not overlap the image. It covers {cube.grid.extent()}; "
             f"the image covers {grid.extent()}."
         )
-    reader = _NearestReader(cube, grid)
-    return replace(cube, grid=grid, read_stored=reader, nodata=np.nan, gain=1.0, offset=0.0)
+    return cube.read_by(_NearestReader(cube, grid), grid)
 
 
 def _on_pixels(cube: Raster, pixel_size: float | None) -> Grid:
@@ -131,15 +130,15 @@ def mosaic(cubes: list[Raster], pixel_size: float | None) -> Raster:
                 f" {first.n_bands}."
             )
     grid = _on_pixels(first, pixel_size)
-    columns, rows = np.hstack(
-        [grid.to_pixels(*cube.grid.outline(), cube.grid.crs) for cube in cubes]
-    )
+    x, y = np.hstack([grid.to_map(*cube.grid.outline(), cube.grid.crs) for cube in cubes])
+    columns, rows = grid.to_pixels(x, y, None)
+    if grid.turn and np.ptp(columns) * grid.pixel_size > grid.turn / 2:
+        # These tiles do not meet at the antimeridian. They go round the Earth.
+        columns, rows = apply_affine(~grid.transform, x, y)
     grid = grid.window(*(slice(round(edge.min()), round(edge.max())) for edge in (rows, columns)))
     reader = _MosaicReader([_NearestReader(cube, grid) for cube in cubes])
     name = listing((cube.name for cube in cubes), limit=3)
-    return replace(
-        first, name=name, grid=grid, read_stored=reader, nodata=np.nan, gain=1.0, offset=0.0
-    )
+    return replace(first.read_by(reader, grid), name=name)
 
 
 def _window_over(source: Grid, target: Grid, margin: int) -> tuple[slice, slice] | None:
@@ -159,6 +158,14 @@ def _window_over(source: Grid, target: Grid, margin: int) -> tuple[slice, slice]
     return (row_span, column_span) if overlaps else None
 
 
+def _meet_near_antimeridian(source: Grid, target: Grid) -> bool:
+    """Whether longitudes may differ by a whole turn between the two."""
+    if source.turn is None:
+        return False
+    x, own = source.to_map(*target.outline(), target.crs)[0], source.outline()[0]
+    return bool(np.ptp(x) > source.turn / 2 or abs(x - own.mean()).max() > source.turn / 2)
+
+
 @dataclass(frozen=True)
 class _NearestReader:
     source: Raster
@@ -168,6 +175,8 @@ class _NearestReader:
         from rasterio.warp import reproject
 
         target = self.grid.window(rows, columns)
+        if _meet_near_antimeridian(self.source.grid, target):
+            return self._looked_up(target, bands)
         values = np.full((len(bands), *target.shape), np.nan)
         if window := _window_over(self.source.grid, target, margin=2):
             source = self.source.grid.window(*window)
@@ -183,6 +192,20 @@ class _NearestReader:
                 dst_nodata=np.nan,
             )
         return np.moveaxis(values, 0, 2)
+
+    def _looked_up(self, target: Grid, bands: np.ndarray) -> np.ndarray:
+        """Pixel by pixel, because GDAL does not know that longitudes repeat."""
+        grid, values = self.source.grid, np.full((*target.shape, len(bands)), np.nan)
+        centres = apply_affine(target.transform, *np.indices(target.shape)[::-1] + 0.5)
+        columns, rows = np.floor(grid.to_pixels(*centres, target.crs))
+        inside = (rows >= 0) & (rows < grid.shape[0]) & (columns >= 0) & (columns < grid.shape[1])
+        # Each end of a raster of the whole Earth is read alone, without all that lies between.
+        is_west = columns < grid.shape[1] / 2
+        for part in filter(np.any, (inside & is_west, inside & ~is_west)):
+            y, x = rows[part].astype(int), columns[part].astype(int)
+            box = slice(int(y.min()), int(y.max()) + 1), slice(int(x.min()), int(x.max()) + 1)
+            values[part] = self.source.read(*box, bands, np.float64)[y - y.min(), x - x.min()]
+        return values
 
 
 @dataclass(frozen=True)

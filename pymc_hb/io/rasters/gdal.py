@@ -1,9 +1,12 @@
 """GeoTIFF, and every other raster that GDAL reads."""
 
+import os
 import re
 import threading
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +17,12 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
 from rasterio.windows import Window
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.files import find_name, obvious_name, plain
+from pymc_hb.io.addresses import Address, is_remote
+from pymc_hb.io.files import find_name, obvious_name, plain, reading
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.rasters.alignment import stack
-from pymc_hb.io.rasters.legends import sidecar_legend
+from pymc_hb.io.rasters.legends import read_legend
+from pymc_hb.io.rasters.misfits import why_no_raster
 from pymc_hb.io.rasters.raster import CHUNK_BYTES, Raster, Selection
 from pymc_hb.io.wavelengths import (
     is_wavelength_name,
@@ -26,16 +31,36 @@ from pymc_hb.io.wavelengths import (
     widths_in_nanometres,
 )
 
-_RAW_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip")
+# In seconds. By itself GDAL waits for ever for a server that has gone silent.
+_PATIENCE = {
+    "GDAL_HTTP_CONNECTTIMEOUT": 30,
+    "GDAL_HTTP_LOW_SPEED_TIME": 60,
+    "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
+}
 # The filters are global, and Dask reads from several threads.
 _WARNING_FILTERS_LOCK = threading.Lock()
 
 
-def open_dataset(name: str | Path) -> Any:
+@contextmanager
+def _transport(name: str) -> Iterator[None]:
+    """Defaults for reading from a server. The user's own settings of GDAL come first."""
+    options: dict[str, Any] = dict(_PATIENCE)
+    if Address(name).suffix.lower() in (".tif", ".tiff", ".jp2", ""):  # They need no other file.
+        options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+    given = {*os.environ, *(rasterio.env.getenv() if rasterio.env.hasenv() else ())}
+    with reading(name), rasterio.Env(**{k: v for k, v in options.items() if k not in given}):
+        yield
+
+
+@contextmanager
+def open_dataset(name: str | Path) -> Iterator[Any]:
     """Open with rasterio. An image without georeferencing is normal here, and needs no warning."""
-    with _WARNING_FILTERS_LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(name)
+    with _transport(str(name)) if is_remote(str(name)) else nullcontext():
+        with _WARNING_FILTERS_LOCK, warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            dataset = rasterio.open(name)
+        with dataset:
+            yield dataset
 
 
 def grid_of(dataset: Any) -> Grid:
@@ -52,7 +77,7 @@ def grid_of(dataset: Any) -> Grid:
 class _Reader:
     """Opens the file for each read, because closing it is what empties GDAL's block cache."""
 
-    name: str
+    name: str = field(repr=False)
     columns_at_once: int
     has_mask: bool
     alpha: int | None
@@ -89,15 +114,16 @@ def _alpha_band(dataset: Any) -> int | None:
     return index if not shown.size or np.mean(shown == shown.max()) > 0.8 else None
 
 
-def open_gdal(path: Path, request: Selection) -> Raster:
+def open_gdal(path: Path | Address, request: Selection) -> Raster:
     """Open a raster through GDAL."""
-    pages = [open_named(name, path.name, request) for name in _dataset_names(path, request)]
-    if len(pages) > 1:
-        return replace(stack(pages), name=path.name, band_names=None)
-    if request.kind == "map":
-        pages[0].class_names, colors = sidecar_legend(path)
-        pages[0].class_colors |= colors
-    return pages[0]
+    try:
+        names = _dataset_names(path, request)
+    except RasterioIOError as error:
+        if isinstance(path, Path) and (reason := why_no_raster(path, str(error))):
+            raise InputError(reason) from error
+        raise
+    pages = [open_named(name, path.name, request) for name in names]
+    return replace(stack(pages), name=path.name, band_names=None) if pages[1:] else pages[0]
 
 
 def open_named(name: str, shown: str, request: Selection) -> Raster:
@@ -126,45 +152,41 @@ def open_named(name: str, shown: str, request: Selection) -> Raster:
             block_rows=block_rows,
         )
         if request.kind == "map":
-            cube.class_colors = _colors(dataset)
+            cube.class_names, colors = read_legend(dataset)
+            cube.class_colors = _colors(dataset) | colors
+    if is_remote(name):
+        return cube
     # A download that stopped early lacks its last block. Find that now rather than in mid-run.
     rows, columns = cube.grid.shape
     cube.read(slice(rows - 1, rows), slice(columns - 1, columns), np.array([cube.n_bands - 1]))
     return cube
 
 
-def _dataset_names(path: Path, request: Selection) -> list[str]:
-    if path.suffix.lower() == ".hdr":  # ESRI's kind: GDAL wants the data file.
+def _dataset_names(path: Path | Address, request: Selection) -> list[str]:
+    if isinstance(path, Path) and path.suffix.lower() == ".hdr":  # ESRI's: GDAL wants the data.
         siblings = (path.with_suffix(suffix) for suffix in (".bil", ".bsq", ".bip", ".flt"))
         data = next((sibling for sibling in siblings if sibling.is_file()), None)
         if data is None:
             raise InputError(f"{path.name} is not an ENVI header: it should start with 'ENVI'.")
         path = data
-    try:
-        dataset = open_dataset(path)
-    except RasterioIOError as error:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Name the image's file or files.") from error
-        if path.suffix.lower() in _RAW_SUFFIXES and "not recognized" in str(error):
-            raise InputError(
-                f"{path.name} is in no known format. If it is ENVI data, its header "
-                f"{path.stem}.hdr is missing or damaged."
-            ) from error
-        raise
-    with dataset:
+    whole = path.for_gdal if isinstance(path, Address) else str(path)
+    with open_dataset(whole) as dataset:
         parts = {
-            name.replace(str(path), "").split(":", 1)[-1].strip(':"/'): name
+            name.replace(whole, "").split(":", 1)[-1].strip(':"/'): name
             for name in dataset.subdatasets
         }
         if dataset.driver == "GTiff" and request.variable is None and request.kind != "map":
-            return _pages(dataset) or [str(path)]
+            return _pages(dataset) or [whole]
         if dataset.count and not (parts and request.variable):
-            return [str(path)]
+            return [whole]
     if not parts:
         raise InputError(f"{path.name} holds no raster bands.")
     if request.variable is None:
         return [parts[obvious_name(list(parts), (), where=path.name, option=request.option)]]
-    return [parts[find_name(request.variable, list(parts), where=path.name, option=request.option)]]
+    wanted = [request.variable] if request.variable in parts else request.variable.split(",")
+    return [
+        parts[find_name(n, list(parts), where=path.name, option=request.option)] for n in wanted
+    ]
 
 
 def _pages(dataset: Any) -> list[str]:

@@ -15,7 +15,7 @@ from pymc_hb.errors import InputError
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.rasters.arrays import hdf5_datasets, list_arrays
 from pymc_hb.io.rasters.named import Layout, describe, find_layout
-from pymc_hb.io.rasters.netcdf_grid import stated_crs
+from pymc_hb.io.rasters.netcdf_grid import inherited, stated_crs
 from pymc_hb.io.rasters.packing import decoded
 from pymc_hb.io.rasters.raster import Raster, Selection
 
@@ -55,7 +55,7 @@ def open_netcdf(path: Path, container: str, request: Selection) -> Raster:
         }
         layout = find_layout(path.name, variables, request)
         first, group = variables[layout.names[0]], layout.names[0].rpartition("/")[0]
-        attrs = groups["/"].attrs | groups[f"/{group}"].attrs | first.attrs
+        attrs = inherited(groups["/"].attrs | groups[f"/{group}"].attrs, first.attrs)
         # GDAL writes the last row first, also where no coordinate says so.
         is_bottom_up = (
             "GDAL" in attrs

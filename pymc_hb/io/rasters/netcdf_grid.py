@@ -13,7 +13,7 @@ from rasterio.crs import CRS
 
 from pymc_hb.errors import warn_input
 from pymc_hb.io.files import plain
-from pymc_hb.io.grid import Grid
+from pymc_hb.io.grid import Grid, as_stated, stated_transform
 
 _LONGITUDES, _LATITUDES = ("lon", "long", "longitude"), ("lat", "latitude")
 _AXIS_NAMES = {
@@ -40,6 +40,41 @@ def is_geolocation(name: str) -> bool:
     return plain(name) in (*_LONGITUDES, *_LATITUDES, "gltx", "glty", "xc", "yc")
 
 
+def inherited(outer: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A variable's attributes over its dataset's, but for the CRS.
+
+    The coordinates are the dataset's. Xee leaves on each band the CRS that it was resampled from.
+    """
+    if stated_crs(outer) is None:
+        return outer | own
+    return outer | {key: value for key, value in own.items() if key not in _CRS_KEYS}
+
+
+def _crs_of_coordinates(
+    source: str, crs: CRS | None, axes: list[xr.DataArray], others: list[CRS | None]
+) -> CRS | None:
+    """`crs`, unless the coordinates (y, x) cannot be in it: attributes outlive a reprojection."""
+    y, x = axes
+    may_be_angles = abs(y.values).max() <= 100 and abs(x.values).max() <= 400
+    are_degrees = may_be_angles and (
+        (plain(str(x.name)) in _LONGITUDES and plain(str(y.name)) in _LATITUDES)
+        or re.fullmatch("degrees?_?e(ast)?", str(x.attrs.get("units")).lower()) is not None
+    )
+    if crs is None:
+        return CRS.from_epsg(4326) if are_degrees else None
+    # A grid of the whole Earth may overshoot the poles, but not by much.
+    if not (abs(y.values).max() > 1000 if crs.is_geographic else are_degrees):
+        return crs
+    fitting = (other for other in others if other and other.is_geographic == are_degrees)
+    found = next(fitting, CRS.from_epsg(4326) if are_degrees else None)
+    warn_input(
+        f"{source} states the CRS {crs.to_string()[:60]}, which its coordinates {x.name} and"
+        f" {y.name} cannot be in. "
+        + (f"{found.to_string()[:60]} is used." if found else "Set the right one with write_crs.")
+    )
+    return found
+
+
 def find_grid(
     source: str,
     variable: xr.DataArray,
@@ -61,11 +96,7 @@ def find_grid(
     )
     if crs is None and "epsg" in by_name and by_name["epsg"].ndim == 0:
         crs = stated_crs({"epsg": by_name["epsg"].item()})
-    stated = None
-    if "GeoTransform" in mapping:
-        stated = Affine.from_gdal(*map(float, str(mapping["GeoTransform"]).split()))
-    elif np.size(attrs.get("transform", ())) in (6, 9):
-        stated = Affine(*list(attrs["transform"])[:6])
+    stated = stated_transform(mapping, attrs)
     axes = [by_name[dim] for dim in dims if dim in by_name and by_name[dim].ndim == 1]
     is_metric = crs is None or crs.linear_units in ("metre", "meter")
     centres = [
@@ -76,8 +107,7 @@ def find_grid(
     ]
     if len(centres) < 2 or min(shape) == 1:
         return Grid(shape) if stated is None or stated.is_identity else Grid(shape, stated, crs)
-    if crs is None and plain(x) in _LONGITUDES and plain(y) in _LATITUDES:
-        crs = CRS.from_epsg(4326)
+    crs = _crs_of_coordinates(source, crs, axes, [stated_crs(attrs), stated_crs(variable.attrs)])
     if crs is None and all(v[0] in (0, 0.5, 1) and np.all(np.diff(v) == 1) for v in centres):
         return Grid(shape)  # The coordinates only count pixels.
     y_step, x_step = (_step(values) for values in centres)
@@ -86,17 +116,11 @@ def find_grid(
             f"{source}: {y} and {x} are not evenly spaced, so the image is not georeferenced."
         )
         return Grid(shape)
-    middle_y, middle_x = float(centres[0][0]), float(centres[1][0])
-    if stated is not None and "GeoTransform" not in mapping:
-        # stackstac's coordinates are pixel corners. They outlast a crop, as its transform does not.
-        places = np.array([(middle_y - stated.f) / stated.e, (middle_x - stated.c) / stated.a])
-        if np.allclose(places, places.round(), rtol=0, atol=0.01):
-            middle_y, middle_x = middle_y + stated.e / 2, middle_x + stated.a / 2
-    if crs is not None and crs.is_geographic and centres[1].min() > 180:
-        middle_x -= 360
-    return Grid(
-        shape, Affine(x_step, 0, middle_x - x_step / 2, 0, y_step, middle_y - y_step / 2), crs
-    )
+    west, north = float(centres[1][0]) - x_step / 2, float(centres[0][0]) - y_step / 2
+    transform = as_stated(Affine(x_step, 0, west, 0, y_step, north), shape, mapping, attrs)
+    if Grid(shape, transform, crs).turn == 360 and centres[1].min() > 180:
+        transform = Affine(transform.a, 0, transform.c - 360, *transform[3:6])
+    return Grid(shape, transform, crs)
 
 
 def _step(centres: np.ndarray) -> float | None:

@@ -1,7 +1,7 @@
 """A raster of any format, as its metadata and a function that reads a window."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -22,12 +22,13 @@ LARGEST_VALUE = 1e30
 WindowReader = Callable[[slice, slice, np.ndarray], np.ndarray]
 
 
-def check_size(name: str, shape: tuple[int, int], n_bands: int) -> None:
+def check_size(name: str, shape: tuple[int, int], n_bands: int, is_whole: bool = True) -> None:
+    """A raster of which only a window is read may have any number of pixels."""
     rows, columns = shape
     size = f"{rows} rows x {columns} columns x {n_bands} bands"
     if rows * columns * n_bands == 0:
         raise InputError(f"{name} holds no values: it has {size}.")
-    if n_bands > MAX_BANDS or rows * columns > MAX_PIXELS:
+    if n_bands > MAX_BANDS or (is_whole and rows * columns > MAX_PIXELS):
         raise InputError(
             f"{name} has {size}. The limits are {MAX_BANDS} bands and {MAX_PIXELS:,} pixels."
         )
@@ -43,6 +44,8 @@ class Selection:
     shape: tuple[int, int] | None = None  # Of the image that a map belongs to.
     time: Any = None
     pixel_size: float | None = None
+    is_window: bool = False  # Whether only a part of it will be read.
+    mask: str | None = None  # The asset of a STAC item that masks it, or "none".
 
 
 @dataclass
@@ -63,6 +66,13 @@ class Raster:
     block_rows: int = 1
     class_names: dict[int, str] = field(default_factory=dict)
     class_colors: dict[int, str] = field(default_factory=dict)
+    saturated: float | None = None
+    """The stored value that marks a measurement past the sensor's range."""
+
+    def read_by(self, reader: WindowReader, grid: Grid) -> "Raster":
+        """The same bands from a reader that gives finished values."""
+        plain: dict[str, Any] = {"nodata": np.nan, "gain": 1.0, "offset": 0.0, "saturated": None}
+        return replace(self, grid=grid, read_stored=reader, **plain)
 
     def per_band(self, values: ArrayLike) -> np.ndarray:
         """One of the band properties, with shape (band,)."""
@@ -87,6 +97,8 @@ class Raster:
                 values[np.abs(values) > LARGEST_VALUE] = np.nan
         if not np.isnan(nodata).all():
             values[stored == nodata] = np.nan
+        if self.saturated is not None:
+            values[stored == self.saturated] = np.nan
         if np.any(gain != 1):
             values *= gain
         if np.any(offset != 0):

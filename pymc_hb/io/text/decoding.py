@@ -23,7 +23,7 @@ def read_text(path: Path, *, warn_of_code_page: bool = True) -> str:
         raise InputError(f"{path.name} is too large for a text table or header.")
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path.name} is a workbook or an archive. Save the table as CSV.")
+        raise InputError(f"{path.name} is an archive or a document, and not a text file.")
     is_guess = False
     try:
         text = data.decode(_unicode_encoding(data))

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,8 +12,9 @@ from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import listing
 from pymc_hb.io.text.decoding import read_text
 from pymc_hb.io.text.numbers import NumberFormat, is_number
+from pymc_hb.io.text.workbooks import is_workbook, read_cells
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xls", ".ods")
+TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 # In order of preference. A comma or space can also be part of a number.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 200
@@ -67,24 +69,36 @@ class Sheet:
                 )
 
 
-def read_table(path: Path) -> Sheet:
-    """Split a text file at the separator that it uses."""
-    text = read_text(path)
+def read_table(path: Path, sheet: str | None = None, option: str = "a file with one") -> Sheet:
+    """A text file split at the separator that it uses, or the `sheet` of a workbook."""
+    if is_workbook(path):
+        return _sheet(path.name, _rows(enumerate(read_cells(path, sheet, option), 1)), "\t")
+    return split_text(path.name, read_text(path))
+
+
+def split_text(name: str, text: str) -> Sheet:
     if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):  # Excel's first line.
         separator, text = declared[1], text[declared.end() :]
     else:
         separator = _detect_separator(text)
+    # A shape that is written as text may be longer than the module allows by default.
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))
     try:
         rows = _split(text, separator)
     except csv.Error as error:
-        raise InputError(f"{path.name} is not a table: {error}.") from error
+        raise InputError(f"{name} is not a table: {error}.") from error
+    broken = (row for row in rows if row.cells[-1].count("\n") > 1)
+    if unclosed := next((row for row in broken if not row.cells[-1].endswith("}")), None):
+        raise InputError(f"{name}, line {unclosed.line}: a quote is not closed on its line.")
+    return _sheet(name, rows, separator)
+
+
+def _sheet(name: str, rows: list[Row], separator: str) -> Sheet:
     if not rows:
-        raise InputError(f"{path.name} is empty.")
-    if unclosed := next((row for row in rows if row.cells[-1].count("\n") > 1), None):
-        raise InputError(f"{path.name}, line {unclosed.line}: a quote is not closed on its line.")
+        raise InputError(f"{name} is empty.")
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
     rows = [Row(row.line, row.cells[margin:], row.is_comment) for row in rows]
-    return Sheet(path.name, rows, separator)
+    return Sheet(name, rows, separator)
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -97,27 +111,35 @@ def _split(text: str, separator: str) -> list[Row]:
     if separator == " ":
         text = text.replace("\t", " ")
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows, line = [], 1
-    for raw_cells in reader:
+    lines, line = [], 1
+    for cells in reader:
+        lines.append((line, cells))
+        line = reader.line_num + 1
+    return _rows(lines, drop_empty=separator == " ")
+
+
+def _rows(lines: Iterable[tuple[int, list[str]]], drop_empty: bool = False) -> list[Row]:
+    rows = []
+    for line, raw_cells in lines:
         cells = [cell.strip() for cell in raw_cells]
         is_comment = bool(cells) and bool(_COMMENT.match(cells[0]))
         if is_comment:  # It may still be the header, as NumPy writes it.
             cells[0] = cells[0].lstrip("#% ")
-        if separator == " ":
+        if drop_empty:
             cells = [cell for cell in cells if cell]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             rows.append(Row(line, cells, is_comment))
-        line = reader.line_num + 1
     return rows
 
 
 def _detect_separator(text: str) -> str:
     """The separator that frees the most numbers in the first lines."""
-    lines = [line[:5000] for line in text.split("\n") if re.search(r"\w", line)]
+    lines = [line for line in text.split("\n") if re.search(r"\w", line)][:_SAMPLE_LINES]
     # The numbers within a shape that is written as text are no cells.
-    sample = re.sub(r"\([-+\d .,()eE]{7,}", "", "\n".join(lines[:_SAMPLE_LINES]))
+    shapes = re.compile(r"\([-+\d .,()eE]{7,}|\{.*\}")
+    sample = "\n".join(shapes.sub("", line)[:5000] for line in lines)
     counts = {separator: _count_numbers(sample, separator) for separator in _SEPARATORS}
     # Spaces also free the numbers in names such as "soil 1", so any clean split comes first.
     if any(free and not stuck for key, (free, stuck) in counts.items() if key != " "):

@@ -1,0 +1,118 @@
+"""The pixels that a mask leaves out, whether it is a raster, polygons or an array."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.addresses import Address
+from pymc_hb.io.files import located, reading
+from pymc_hb.io.grid import Grid
+from pymc_hb.io.labels import is_raster
+from pymc_hb.io.objects import on_grid_of
+from pymc_hb.io.quality import coding_of, is_coded, mask_bands, masked_by, one_layer
+from pymc_hb.io.rasters import open_cube
+from pymc_hb.io.rasters.alignment import align
+from pymc_hb.io.rasters.raster import Selection
+
+_OPTION = "mask (--mask)"
+_ONE_ARRAY = "a file that holds only that array"
+
+
+def read_mask(mask: Any, like: xr.DataArray) -> np.ndarray:
+    """(y, x): true where a pixel of `like` is left out."""
+    grid = Grid.of(like)
+    try:
+        path = located(mask) if isinstance(mask, str | os.PathLike) else None
+        with reading(path or "the mask"):
+            if hasattr(mask, "total_bounds") or (path and not is_raster(path)):
+                return _inside_polygons(path or mask, grid)
+            return _from_raster(mask, grid) if path else _from_array(mask, like)
+    except InputError as error:
+        raise InputError(f"{_OPTION}: {error}") from error
+
+
+def check_some_are_kept(left_out: np.ndarray) -> np.ndarray:
+    if left_out.all():
+        raise InputError(f"{_OPTION} leaves out every pixel. It must be 0 where pixels are kept.")
+    return left_out
+
+
+def _decoded(values: np.ndarray, band: str, file: str, nodata: float) -> np.ndarray:
+    layer, band = one_layer(values, band)
+    if coding := coding_of(band, file, layer, nodata):
+        coding.announce(file if is_coded(file) or not band else band)
+    return masked_by(layer, coding)
+
+
+def _from_raster(source: Any, grid: Grid) -> np.ndarray:
+    cube = open_cube(source, Selection("map", None, _ONE_ARRAY, grid.shape))
+    usable = np.flatnonzero(cube.per_band(cube.good) | (cube.n_bands == 1))
+    names = [cube.band_names[i] if cube.band_names else "" for i in usable]
+    chosen = mask_bands(names, cube.name)
+    aligned, columns = align(cube, grid), slice(0, grid.shape[1])
+    values = np.empty((*grid.shape, len(chosen)), np.float32)
+    for rows in aligned.row_slices(2 * len(chosen)):
+        values[rows] = aligned.read(rows, columns, usable[chosen])
+    nodata = cube.per_band(cube.nodata)[usable[chosen[0]]]
+    return _decoded(values, names[chosen[0]], cube.name, nodata)
+
+
+def _band_names(mask: xr.DataArray, count: int) -> list[str]:
+    """A band that was picked from a stack has its name in a coordinate, or in the stack's list."""
+    listed = np.ravel(mask.attrs.get("long_name", []))
+    numbers = np.ravel(mask["band"]) if "band" in mask.coords else np.empty(0)
+    if numbers.dtype.kind in "iu" and count < len(listed) >= numbers.max():
+        listed = listed[numbers - 1]
+    coords = (np.ravel(item) for item in mask.coords.values() if item.dtype.kind in "OUT")
+    for names in (*coords, np.ravel(mask.name or []), listed):
+        if len(names) == count and any(is_coded(str(name)) for name in names):
+            return list(map(str, names))
+    return list(map(str, listed)) if len(listed) == count else [""] * count
+
+
+def _from_array(mask: Any, like: xr.DataArray) -> np.ndarray:
+    shape = Grid.of(like).shape
+    if isinstance(mask, xr.Dataset):
+        mask = mask.to_dataarray("band")
+    is_named = isinstance(mask, xr.DataArray) and mask.ndim > 1
+    values = np.asarray(on_grid_of(mask, like, "mask", is_map=False))
+    if values.shape[: 2 if is_named else None] != shape or values.dtype.kind not in "buif":
+        raise InputError(
+            f"It must be numbers or booleans of the image's shape {shape}, got {values.dtype} of"
+            f" shape {np.shape(mask)}."
+        )
+    if not is_named:
+        return masked_by(values, None)
+    file = Address(str(mask.encoding.get("source", ""))).name
+    names = _band_names(mask, values.shape[2])
+    chosen = mask_bands(names, file)
+    if mask.dtype == bool and len(chosen) == 1:
+        return masked_by(values[..., chosen[0]], None)
+    said = mask.encoding | mask.attrs
+    nodata = said.get("_FillValue", said.get("nodata", np.nan))
+    return _decoded(values[..., chosen], names[chosen[0]], file, nodata)
+
+
+def _inside_polygons(source: Path | Address | Any, grid: Grid) -> np.ndarray:
+    import shapely
+    from rasterio.features import rasterize
+
+    from pymc_hb.io.labels.features import read_shapes
+
+    found = read_shapes(source, grid)
+    polygons = found.shapes[(shapely.get_dimensions(found.shapes) == 2)]
+    polygons = polygons[np.isfinite(shapely.bounds(polygons)).all(axis=1)]
+    if not len(polygons):
+        raise InputError(f"{found.name} holds no polygons, and points or lines mask no area.")
+    inside = rasterize(polygons, out_shape=grid.shape, dtype="uint8") > 0
+    if inside.all():
+        raise InputError(
+            f"The polygons of {found.name} cover every pixel, and a mask leaves out what is inside"
+            " them. To read only their extent, give them as bounds (--bounds)."
+        )
+    warn_input(f"{found.name}: the {inside.sum():,} pixels inside its polygons are left out.")
+    return inside
