@@ -1,22 +1,63 @@
 """Files that appear whole or not at all."""
 
+import glob
 import io
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+
+def _lock_of(scratch: Path) -> Path:
+    return scratch.with_name(scratch.name + ".lock")
+
+
+@contextmanager
+def claimed(scratch: Path) -> Iterator[bool]:
+    """Whether nobody else was using `scratch`. The system ends the claim if its process dies."""
+    from filelock import FileLock, Timeout
+
+    with ExitStack() as stack:
+        try:
+            if scratch.parent.is_dir():
+                stack.enter_context(FileLock(_lock_of(scratch), timeout=0))
+            is_free = True
+        except Timeout:
+            is_free = False
+        except (OSError, NotImplementedError):  # Without locks, what exists may be in use.
+            is_free = not scratch.exists()
+        try:
+            yield is_free
+        finally:
+            stack.close()
+            if is_free:
+                with suppress(OSError):
+                    _lock_of(scratch).unlink()
+
+
+def abandoned(folder: Path, pattern: str) -> Iterator[Path]:
+    """The scratch files or folders of killed writers, each claimed while it is handled."""
+    for scratch in list(folder.glob(pattern)):
+        if scratch.suffix != ".lock":
+            with claimed(scratch) as is_free:
+                if is_free:
+                    yield scratch
 
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
     """A scratch path that becomes `path` only if the block ends without an error."""
+    for left in abandoned(path.parent, f".{glob.escape(path.stem)}.{'[0-9a-f]' * 8}.partial*"):
+        with suppress(OSError):
+            left.unlink()
     scratch = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}.partial{path.suffix}")
-    try:
-        yield scratch
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with claimed(scratch):
+        try:
+            yield scratch
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
 
 
 class GuardedFile(io.FileIO):

@@ -52,5 +52,27 @@ def is_ours(path: Path) -> bool:
                 return layers.execute("select suggested_class from label_issues") is not None
         mark = next(mark for name, mark in _MARKS.items() if path.name.endswith(name))
         return mark in path.read_bytes() and (path.suffix != ".png" or is_ours(path.with_name(RUN)))
-    except (OSError, sqlite3.Error):
+    except (OSError, RuntimeError, KeyError, sqlite3.Error):
         return False
+
+
+def is_damaged(path: Path) -> bool:
+    """Whether the file starts as a run or a raster does, but cannot be opened."""
+    import h5py
+
+    from pymc_hb.io.rasters.gdal import open_dataset
+
+    try:
+        with path.open("rb") as file:
+            start = file.read(4)
+        if path.suffix == ".nc" and start == b"\x89HDF":
+            with h5py.File(path, "r") as run:
+                dict(run.attrs)
+        elif path.suffix == ".tif" and start[:2] in (b"II", b"MM"):
+            with open_dataset(path):
+                pass
+    except (PermissionError, BlockingIOError, FileNotFoundError):
+        return False
+    except (OSError, RuntimeError, KeyError):
+        return True
+    return not start

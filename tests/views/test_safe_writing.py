@@ -89,3 +89,10 @@ def test_a_full_disk_leaves_the_earlier_run(folder):
     )
     assert said.split() == [b"refused"] * 4
     assert contents(folder) == before
+
+
+@pytest.mark.parametrize("name", ["run.nc", "classes.tif"])
+def test_a_result_that_was_cut_short_is_called_damaged(folder, name):
+    (folder / name).write_bytes((folder / name).read_bytes()[:100])
+    with pytest.raises(hb.InputError, match=f"{name} is damaged"):
+        made_up_result().write(folder, overwrite=True)
