@@ -17,11 +17,14 @@ from qgis.core import (
     QgsProcessingOutputVectorLayer,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterField,
+    QgsProcessingParameterFile,
     QgsProcessingParameterFolderDestination,
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
     QgsProcessingParameterVectorLayer,
+    QgsProcessingUtils,
     QgsRunProcess,
+    QgsVectorFileWriter,
 )
 
 LAYERS = ("novelty.tif", "class_probabilities.tif", "classes.tif", "label_issues.gpkg")
@@ -80,6 +83,20 @@ def stop(process: subprocess.Popen) -> None:
         os.killpg(process.pid, signal.SIGKILL)
 
 
+def saved_copy(layer: object, context: object) -> str:
+    """A file with the layer as it is on the screen."""
+    path = QgsProcessingUtils.generateTempFilename("labels.gpkg")
+    options = QgsVectorFileWriter.SaveVectorOptions()
+    # A feature that was just drawn has no id of its own yet, so the copy numbers them all anew.
+    options.attributes = [i for i, f in enumerate(layer.fields()) if f.name().lower() != "fid"]
+    failure, reason, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(
+        layer, path, context.transformContext(), options
+    )
+    if failure:
+        raise QgsProcessingException(f"The labels could not be copied. Save them first. {reason}")
+    return path
+
+
 class Fit(QgsProcessingAlgorithm):
     def name(self) -> str:
         return "pymc_hb_fit"
@@ -98,6 +115,11 @@ class Fit(QgsProcessingAlgorithm):
             QgsProcessingParameterRasterLayer("IMAGE", "Image"),
             QgsProcessingParameterVectorLayer("LABELS", "Training polygons or points"),
             QgsProcessingParameterField("FIELD", "Class field", parentLayerParameterName="LABELS"),
+            QgsProcessingParameterRasterLayer("OLD_MAP", "An old class map", optional=True),
+            QgsProcessingParameterFile(
+                "LEGEND", "The classes that its codes stand for", extension="csv", optional=True
+            ),
+            QgsProcessingParameterRasterLayer("OLD_IMAGE", "An image of its date", optional=True),
             QgsProcessingParameterString(
                 "COMMAND", "The path of pymc-hb, if it is not found", optional=True
             ),
@@ -109,6 +131,17 @@ class Fit(QgsProcessingAlgorithm):
         self.addOutput(QgsProcessingOutputRasterLayer("classes", "Classes"))
         self.addOutput(QgsProcessingOutputVectorLayer("label_issues", "Labels to check"))
 
+    def prepareAlgorithm(self, parameters: dict, context: object, feedback: object) -> bool:
+        """Only here, on the main thread, may a layer that is being edited be read."""
+        layer = self.parameterAsVectorLayer(parameters, "LABELS", context)
+        if layer is not None and layer.isModified():
+            self.labels = saved_copy(layer, context), ""
+        else:  # This saves a scratch layer, or one in another format, to a file.
+            self.labels = self.parameterAsCompatibleSourceLayerPathAndLayerName(
+                parameters, "LABELS", context, ["gpkg", "shp"], "gpkg", feedback
+            )
+        return True
+
     def processAlgorithm(self, parameters: dict, context: object, feedback: object) -> dict:
         def text(name: str) -> str:
             return self.parameterAsString(parameters, name, context)
@@ -116,13 +149,15 @@ class Fit(QgsProcessingAlgorithm):
         program = shutil.which(text("COMMAND") or "pymc-hb")
         if program is None:
             raise QgsProcessingException("pymc-hb was not found. Install it, and give its path.")
-        # This saves a scratch layer, or unsaved edits, to a file.
-        labels, layer = self.parameterAsCompatibleSourceLayerPathAndLayerName(
-            parameters, "LABELS", context, ["gpkg", "shp"], "gpkg", feedback
-        )
+        labels, layer = self.labels
         image, out = self.parameterAsRasterLayer(parameters, "IMAGE", context), Path(text("OUT"))
         command = [program, "fit", image.source(), f"--labels={labels}", f"--out={out}"]
         command += [f"--label-field={text('FIELD')}", *[f"--label-variable={layer}"] * bool(layer)]
+        for name, flag in (("OLD_MAP", "--old-map"), ("OLD_IMAGE", "--old-image")):
+            if raster := self.parameterAsRasterLayer(parameters, name, context):
+                command.append(f"{flag}={raster.source()}")
+        if legend := self.parameterAsFile(parameters, "LEGEND", context):
+            command.append(f"--legend={legend}")
         command += ["--overwrite"] * self.parameterAsBoolean(parameters, "OVERWRITE", context)
         status = follow(command + QgsRunProcess.splitCommand(text("FLAGS")), feedback)
         if feedback.isCanceled():

@@ -80,3 +80,47 @@ def test_the_script_fits_a_scene_and_its_layers_open_with_their_styles(tmp_path)
         "suspects": [[0, "mud", 20 * 900]],
         "cancelled": [40, True],
     }
+
+
+EDITING = """
+import json, os, sys
+from qgis.core import *
+application = QgsApplication([], False)
+application.initQgis()
+labels, seen = QgsVectorLayer(os.path.abspath("l.gpkg")), {}
+labels.startEditing()
+labels.changeAttributeValue(1, labels.fields().indexOf("kind"), "mud")
+added = QgsFeature(labels.fields())
+added.setGeometry(labels.getFeature(1).geometry())
+added["kind"] = "reed"
+labels.addFeature(added)
+
+def follow(command, _):
+    flags = dict(word.split("=", 1) for word in command if "=" in word)
+    seen["kinds"] = sorted(f["kind"] for f in QgsVectorLayer(flags["--labels"]).getFeatures())
+    seen["old"] = [os.path.basename(flags[f]) for f in ("--old-map", "--legend", "--old-image")]
+    return 0
+
+script = {}
+exec(open(sys.argv[1], encoding="utf-8").read(), script)
+script["follow"] = follow
+given = dict(IMAGE="a.tif", LABELS=labels, FIELD="kind", OUT="out", COMMAND=sys.executable)
+given.update(OLD_MAP="map.tif", LEGEND="legend.csv", OLD_IMAGE="then.tif")
+script["Fit"]().create().run(given, QgsProcessingContext(), QgsProcessingFeedback())
+print(json.dumps(seen), flush=True)
+os._exit(0)
+"""
+
+
+def test_the_script_passes_on_unsaved_edits_and_an_old_map(tmp_path):
+    for name in ("a.tif", "map.tif", "then.tif"):
+        write_tiff(tmp_path / name, np.ones((4, 5), "u1"))
+    (tmp_path / "legend.csv").write_text("code,class\n1,sea\n")
+    write_vector(tmp_path / "l.gpkg", [box(0, 0, 2, 2)], kind=["sea"])
+    settings = {"QT_QPA_PLATFORM": "offscreen", "QGIS_CUSTOM_CONFIG_PATH": ".", "PYTHONPATH": ""}
+    command = [shutil.which("python3", path=os.defpath), "-c", EDITING, SCRIPT]
+    said = subprocess.check_output(command, cwd=tmp_path, env=os.environ | settings)
+    assert json.loads(said) == {
+        "kinds": ["mud", "reed"],
+        "old": ["map.tif", "legend.csv", "then.tif"],
+    }
