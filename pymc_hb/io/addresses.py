@@ -14,7 +14,7 @@ _ADDRESS = re.compile(rf"/vsi\w+[/?]|(?i:{_SCHEMES}):/|[a-zA-Z][\w+]+://|[A-Za-z
 _REMOTE = re.compile(rf"(?i)\b({_SCHEMES}):/|/vsi(curl|s3|gs|az|adls|oss|swift)|\bpassword\s*=")
 _SECRETS = re.compile(
     r"(?<=:/)(/?)[^/\s]+@"  # A user and a password before the host.
-    r"|\?[^\s\"'`}]+"  # A query, which is where signed addresses keep their signature.
+    r"|\?(?:Bearer |Basic |'(?=\w)|[^\s\"'`}])+(?<!:)"  # A query, where a signature is kept.
     r"|\b(?i:password|pwd)\s*=\s*('[^']*'|\S+)"
 )
 

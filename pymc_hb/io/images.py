@@ -154,7 +154,7 @@ def _from_object(
     if bounds is not None:
         rows, columns = window = window_of(bounds, cube.grid)
         mask, image = _mask_in(window, mask, cube), image.isel(y=rows, x=columns)
-        image = image.rio.write_transform(cube.grid.window(*window).transform)
+        image = cube.grid.window(*window).attach(image.copy(deep=False))
     bands = _usable_bands(cube, exclude_bands)
     image = image if len(bands) == cube.n_bands else image.isel(band=bands)
     numbers = source[layout.band].values if layout.band in source.coords else np.empty(0)

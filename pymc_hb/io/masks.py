@@ -66,9 +66,9 @@ def _band_names(mask: xr.DataArray, count: int) -> list[str]:
     listed = np.ravel(mask.attrs.get("long_name", []))
     numbers = np.ravel(mask["band"]) if "band" in mask.coords else np.empty(0)
     if numbers.dtype.kind in "iu" and count < len(listed) >= numbers.max():
-        listed = listed[numbers - 1]
+        listed = listed[numbers.astype(int) - 1]
     coords = (np.ravel(item) for item in mask.coords.values() if item.dtype.kind in "OUT")
-    for names in (*coords, np.ravel(mask.name or []), listed):
+    for names in (*coords, np.array([str(mask.name)]), listed):
         if len(names) == count and any(is_coded(str(name)) for name in names):
             return list(map(str, names))
     return list(map(str, listed)) if len(listed) == count else [""] * count

@@ -1,11 +1,10 @@
 """Put another image on the bands that a run was fitted on."""
 
-import re
-
 import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
+from pymc_hb.spectra.band_names import comparable, positions_by_date
 from pymc_hb.spectra.cube import Cube, ResampledCube, names_of_bands
 from pymc_hb.spectra.resampling import resampling_matrix
 
@@ -13,13 +12,7 @@ SAME_NM = 0.5
 
 
 def _names(axis: xr.DataArray) -> list[str] | None:
-    """The bands' names, if each has one of its own. B2 and b02 are the same."""
-    if "band_name" not in axis.coords:
-        return None
-    names = [
-        re.sub(r"(?<!\d)0+(?=\d)", "", str(n).casefold().strip()) for n in axis["band_name"].values
-    ]
-    return names if all(names) and len(set(names)) == len(names) else None
+    return comparable(axis["band_name"].values) if "band_name" in axis.coords else None
 
 
 def _wavelengths(axis: xr.DataArray) -> np.ndarray | None:
@@ -43,7 +36,7 @@ def _positions(have: xr.DataArray, want: xr.DataArray, source_bands: int) -> np.
                 if (np.mean(found >= 0) > 0.5 and len(source) <= source_bands) or found.min() >= 0
                 else None
             )
-    # Names that differ throughout, as those of other dates do, say nothing of the order.
+    # Names that differ throughout, as those of other scenes may, say nothing of the order.
     if ours and theirs and len(set(ours) & set(theirs)) > len(ours) / 2:
         return np.array([theirs.index(name) if name in theirs else -1 for name in ours])
     if have.attrs["source_bands"] == source_bands:
@@ -57,12 +50,13 @@ def _positions(have: xr.DataArray, want: xr.DataArray, source_bands: int) -> np.
 
 
 def on_fitted_bands(cube: Cube, want: xr.DataArray, source_bands: int, may_lack: bool) -> Cube:
-    """The same bands, by wavelength, name or number; or else resampled by wavelength.
+    """The same bands, by date, wavelength, name or number; or else resampled by wavelength.
 
     With `may_lack`, a band that the image lacks is NaN.
     """
     have = cube.band_axis
-    positions = _positions(have, want, source_bands)
+    by_date = positions_by_date(names_of_bands(have), names_of_bands(want), may_lack)
+    positions = _positions(have, want, source_bands) if by_date is None else by_date
     if positions is not None and positions.min() >= 0:
         return cube.with_bands(cube.bands[positions])
     if positions is not None and may_lack:
@@ -74,6 +68,8 @@ def on_fitted_bands(cube: Cube, want: xr.DataArray, source_bands: int, may_lack:
         lacking = names_of_bands(want)[positions < 0]
         problem = f"The image lacks bands that the run uses: {', '.join(map(str, lacking[:20]))}."
         advice = 'Fit again without them, or set missing_bands="use" (--missing-bands use).'
+        if by_date is not None:  # Bands of other dates have the same wavelengths.
+            raise InputError(f"{problem} {advice}")
         try:
             matrix = resampling_matrix(source, target)  # type: ignore[arg-type]
         except InputError as error:

@@ -1,4 +1,4 @@
-"""Bands that are not spectra, such as elevation or an index. They stay out of the mixing."""
+"""Bands that are not spectra, such as heat, radar or an index. They stay out of the mixing."""
 
 import re
 from itertools import combinations
@@ -7,21 +7,46 @@ from typing import Any
 import numpy as np
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.cube import Cube, names_of_bands
 from pymc_hb.spectra.resampling import parse_band_numbers
 
-_NAMES = re.compile(
-    r"(.*[\W_])?(nd[a-z]{2}|evi2?|savi|nbr|dem|dsm|dtm|ndsm|chm|elev\w*|height|slope|aspect)([\W_].*)?"
+_INDICES = r"nd[a-z]{2}|evi2?|savi|nbr"
+_OTHER_SENSORS = (
+    r"dem|dsm|dtm|ndsm|chm|srtm|elev\w*|altitude|height|slope|aspect|hillshade|tpi|twi"
+    r"|therm[a-z]*|\w*temperat\w*|tirs?\d*|lwir\d*|lst|bt\d*|st_?b\d+|vcid"
+    r"|[vh]{2}(db)?|(sigma|gamma|beta)0\w*|backscatter|coherence|radar"
 )
+THERMAL_NM = 3000
 FAR = 50
 """Spectra's bands do not differ by this factor from their nearest in size."""
 
 
+def _named(cube: Cube, words: str) -> np.ndarray:
+    """(d,): the bands that have one of the words in their name."""
+    pattern = re.compile(rf"(.*[\W_])?({words})([\W_].*)?")
+    names = names_of_bands(cube.band_axis)
+    return np.array([bool(pattern.fullmatch(str(name).casefold())) for name in names])
+
+
+def _of_other_sensors(cube: Cube, sample: np.ndarray) -> np.ndarray:
+    """(d,): thermal, radar and terrain bands, if they leave a spectrum of three bands or more."""
+    found, axis = _named(cube, _OTHER_SENSORS), cube.band_axis
+    if "wavelength" in axis.coords:
+        is_thermal = axis["wavelength"].values > THERMAL_NM
+        found |= is_thermal & (is_thermal.mean() < 0.5)
+    else:
+        # Backscatter in decibels is negative nearly everywhere, which light is not.
+        low, middle, high = np.quantile(sample, [0.1, 0.5, 0.9], 0)
+        is_decibel = (high < 0) & (middle > -40) & (middle < -3)
+        found |= is_decibel & (
+            np.mean(low[~is_decibel] >= 0) > 0.5 if not is_decibel.all() else False
+        )
+    return found & ((~found).sum() >= 3)
+
+
 def _obvious(cube: Cube, sample: np.ndarray) -> np.ndarray:
     axis, sample = cube.band_axis, sample[:: len(sample) // 2000 + 1]
-    found = np.zeros(sample.shape[1], bool)
-    if "band_name" in axis.coords:
-        found |= [bool(_NAMES.fullmatch(str(n).casefold())) for n in axis["band_name"].values]
+    found = _named(cube, f"{_INDICES}|{_OTHER_SENSORS}")
     if "wavelength" in axis.coords:
         return found | np.isnan(axis["wavelength"].values)
     sizes = np.quantile(abs(sample), 0.9, 0)
@@ -44,8 +69,10 @@ def other_bands(given: Any, cube: Cube, sample: np.ndarray) -> np.ndarray:
     axis, option = cube.band_axis, "other_bands (--other-bands)"
     if given is None:
         found = _obvious(cube, sample)
-        if not 0 < found.sum() < len(found) / 2:
-            return np.zeros(len(found), bool)
+        found &= found.sum() < len(found) / 2
+        found |= _of_other_sensors(cube, sample[:: len(sample) // 2000 + 1])
+        if not found.any():
+            return found
         warn_input(
             f"These bands do not look like part of a spectrum: {cube.band_names(found)}. They"
             " inform the classes, and stay out of the mixing. To choose them yourself, give"

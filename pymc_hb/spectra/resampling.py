@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_hb.errors import InputError
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.spectra.band_names import comparable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,7 +69,8 @@ def match_bands(spectra: xr.DataArray | ArrayLike, like: xr.DataArray) -> xr.Dat
     """Put spectra on the bands of an image.
 
     They are resampled if both have a ``wavelength`` coordinate, across any missing values.
-    Otherwise they need as many bands as the image has, or as its file had before any were dropped.
+    Otherwise bands are paired by name. Without names, the spectra need as many bands as the image
+    has, or as its file had before any were dropped.
 
     Parameters
     ----------
@@ -102,7 +104,8 @@ def match_bands(spectra: xr.DataArray | ArrayLike, like: xr.DataArray) -> xr.Dat
         rows = np.full((len(rows), len(known)), np.nan)
         rows[:, known] = found
     else:
-        rows = rows[:, _bands_by_count(spectra, like, numbers)]
+        by_name = _bands_by_name(spectra, like, numbers)
+        rows = rows[:, _bands_by_count(spectra, like, numbers) if by_name is None else by_name]
         if (missing := ~np.isfinite(rows)).any():
             raise InputError(
                 f"Spectrum {names[missing.any(axis=1).argmax()]} has missing values. "
@@ -131,7 +134,8 @@ def _as_spectra(spectra: xr.DataArray | ArrayLike) -> xr.DataArray:
             raise InputError(f"Spectra must be an array of numbers: {error}") from error
         if values.ndim != 2:
             raise InputError(f"Spectra must have shape (endmember, band), got {values.shape}.")
-        spectra = xr.DataArray(values, dims=("endmember", "band"))
+        coords = {"band": list(spectra.columns)} if hasattr(spectra, "columns") else {}
+        spectra = xr.DataArray(values, coords, ("endmember", "band"))
     if spectra.size == 0:
         raise InputError(f"There are no spectra: their shape is {spectra.shape}.")
     return spectra.transpose(..., "band")
@@ -209,6 +213,40 @@ def _resample(
             rows[members][:, known] @ resampling_matrix(source[known], target, widths).T
         )
     return result
+
+
+def _names(axis: xr.DataArray) -> np.ndarray | None:
+    found = (axis[key].values for key in ("band_name", "band") if key in axis.coords)
+    return next((names for names in found if names.dtype.kind in "OUT"), None)
+
+
+def _bands_by_name(
+    spectra: xr.DataArray, like: xr.DataArray, numbers: np.ndarray
+) -> np.ndarray | None:
+    """The position in the spectra of each band of the image. None if names do not settle it."""
+    given, wanted = _names(spectra), _names(like)
+    if given is None or (have := comparable(given)) is None:
+        return None
+    want = [] if wanted is None else comparable(wanted) or []
+    if want and set(want) <= set(have):
+        return np.array([have.index(name) for name in want])
+    counted = [f"b{number}" for number in range(1, len(have) + 1)]
+    shown = ", ".join(map(str, given[:20]))
+    if set(have) == set(counted):  # These only number the bands, perhaps sorted as text.
+        order = np.array([have.index(name) for name in counted])
+        return order[_bands_by_count(spectra, like, numbers)]
+    if wanted is not None and set(want) & set(have):
+        lacks = ~np.isin(want, have)
+        raise InputError(
+            f"The spectra lack the image's bands {', '.join(map(str, wanted[lacks][:20]))}. They"
+            f" have {shown}. {_advice(numbers[lacks])}"
+        )
+    positions = _bands_by_count(spectra, like, numbers)
+    warn_input(
+        f"The image has no bands with the names in the library, so they are taken in this order:"
+        f" {shown}."
+    )
+    return positions
 
 
 def _bands_by_count(spectra: xr.DataArray, like: xr.DataArray, numbers: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ def test_a_sentinel_2_product(tmp_path, archive):
     ]:
         (folder := granule / f"R{size}m").mkdir(parents=True, exist_ok=True)
         values = np.full((80 // size, 80 // size), value, "u2")
-        values[0, 0] = 0
+        values[0, 0], values[-1, -1] = 0, 65535
         write_tiff(folder / f"T33SWA_20240601T100000_{band}_{size}m.jp2", values, at(size))
     offsets = "".join(
         f'<BOA_ADD_OFFSET band_id="{i}">{-2000 if i == 11 else -1000}</BOA_ADD_OFFSET>'
@@ -43,8 +43,9 @@ def test_a_sentinel_2_product(tmp_path, archive):
     image = hb.open_image(source)
     assert (image.shape, image["wavelength"].values.tolist()) == ((8, 8, 2), [490, 1610])
     assert image[0, 0].isnull().all()
+    assert image[-1, -1].isnull().all()
     assert image.values[5, 5] == pytest.approx([0.05, 0.2])
-    assert hb.open_image(source, pixel_size=20).values[3, 3] == pytest.approx([0.07, 0.2])
+    assert hb.open_image(source, pixel_size=20).values[2, 2] == pytest.approx([0.07, 0.2])
 
 
 def test_a_landsat_tar_takes_the_surface_scale(tmp_path):

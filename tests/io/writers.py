@@ -32,13 +32,15 @@ def write_envi(path, cube, extra="", interleave="bsq", byte_order=0, offset=0):
     return header
 
 
-def write_tiff(path, values, transform=TRANSFORM, crs=UTM, **options):
+def write_tiff(path, values, transform=TRANSFORM, crs=UTM, names=None, **options):
     cube = np.atleast_3d(values)
     height, width, count = cube.shape
     with rasterio.open(
         path, "w", "GTiff", width, height, count, crs, transform, cube.dtype, **options
     ) as file:
         file.write(np.moveaxis(cube, 2, 0))
+        if names:
+            file.descriptions = names
     return path
 
 
@@ -58,6 +60,18 @@ def write_mat73(path, **arrays):
                 file[name] = np.atleast_2d(values).T
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
+    return path
+
+
+def write_workbook(path, **sheets):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
     return path
 
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,21 +16,28 @@ from pymc_hb.errors import InputError
 from pymc_hb.io.files import PathLike, existing_path, find_name, listing, reading
 from pymc_hb.io.libraries.attributes import read_columns, read_profiles
 from pymc_hb.io.libraries.binary import read_array_library, read_envi_library
-from pymc_hb.io.libraries.delimited import read_text_library
-from pymc_hb.io.libraries.library import Library
+from pymc_hb.io.libraries.delimited import read_table_library
+from pymc_hb.io.libraries.instruments import USGS_AXES, is_asd, read_asd, read_instrument_text
+from pymc_hb.io.libraries.library import Library, is_reflectance_name, joined
 from pymc_hb.io.rasters.arrays import container_format
 from pymc_hb.io.rasters.envi_header import Header, find_pair
 from pymc_hb.io.rasters.raster import LARGEST_VALUE
+from pymc_hb.io.text.decoding import read_text
+from pymc_hb.io.text.tables import read_table, split_text
+from pymc_hb.io.text.workbooks import is_workbook
 from pymc_hb.spectra.resampling import match_bands
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _SELECT_OPTION = "select (--select-endmembers)"
+_SHEET_OPTION = "variable (--endmember-variable)"
+_SPECTRUM_SUFFIXES = re.compile(r"\.(asd|sed|sig|txt|asc|csv|tsv|sli|xlsx?|\d{3})", re.IGNORECASE)
+_NO_SPECTRUM = re.compile(r"(^|/)(\.|readme|errorbars)|\.ancillary\.txt$", re.IGNORECASE)
 
 
 def open_endmembers(
-    source: PathLike,
+    source: PathLike | Sequence[PathLike],
     like: xr.DataArray | None = None,
     *,
     select: str | int | Iterable[str | int] | None = None,
@@ -38,15 +47,16 @@ def open_endmembers(
 
     Parameters
     ----------
-    source : path
-        An ENVI spectral library, a MATLAB or NumPy file, EnMAP-Box's GeoJSON, or a text table
-        with a spectrum in each row or each column.
+    source : path or list of paths
+        An ENVI spectral library, a MATLAB or NumPy file, EnMAP-Box's GeoJSON, a text table or a
+        workbook, the file of a field spectrometer, of USGS or of ECOSTRESS, or a folder of those.
     like : DataArray (y, x, band), optional
-        An image to put the spectra on the bands of: by wavelength if both have them, else by count.
+        An image to put the spectra on the bands of: by wavelength if both have them, else by the
+        bands' names, else by count.
     select : list of str or int, optional
         Names, or indices counted from 0, in the order wanted. One string may list them with commas.
     variable : str, optional
-        The array to take from a file that has several.
+        The array or sheet to take from a file that has several.
 
     Returns
     -------
@@ -60,13 +70,13 @@ def open_endmembers(
     try:
         matched = match_bands(spectra, like)
     except InputError as error:
-        raise InputError(f"{Path(source).name}: {error}") from error
+        raise InputError(f"{Path(spectra.encoding['source']).name}: {error}") from error
     matched.encoding = spectra.encoding
     return matched
 
 
 def read_library(
-    source: PathLike,
+    source: PathLike | Sequence[PathLike],
     like: xr.DataArray | None,
     select: str | int | Iterable[str | int] | None = None,
     variable: str | None = None,
@@ -74,14 +84,24 @@ def read_library(
     """The spectra on their own bands. `like` only helps to tell rows from columns."""
     import xarray as xr
 
-    path = existing_path(source)
+    sources: Any = source if isinstance(source, list | tuple) else [source]
+    paths = list(map(existing_path, sources))
+    files = [file for path in paths for file in _files_of(path)]
+    if not files:
+        raise InputError(f"No file of spectra is in: {listing(paths)}.")
+    path = paths[0]
     band_counts = set()
     if like is not None and "band" in getattr(like, "dims", ()):
         band_counts = {like.sizes["band"], like.attrs.get("source_bands", like.sizes["band"])}
-    with reading(path):
-        library = _read(path, variable, band_counts)
-    if not library.spectra.size:
-        raise InputError(f"{path.name} holds no spectra.")
+    parts = []
+    for file in files:
+        with reading(file):
+            part = _read(file, variable, band_counts)
+        if not part.spectra.size:
+            raise InputError(f"{file.name} holds no spectra.")
+        is_nameless = len(part.spectra) == 1 and is_reflectance_name((part.names or [""])[0] or "y")
+        parts.append(replace(part, names=[file.stem]) if is_nameless and files[1:] else part)
+    library = joined(path.name, parts)
     given = library.names or [""] * len(library.spectra)
     given = [" ".join(name.split()) or f"endmember {index}" for index, name in enumerate(given)]
     values = np.where(np.abs(library.spectra) <= LARGEST_VALUE, library.spectra, np.nan)
@@ -89,9 +109,16 @@ def read_library(
     spectra = xr.DataArray(values, {"endmember": names}, ("endmember", "band"), "endmembers")
     if library.wavelengths is not None:
         spectra = spectra.assign_coords(wavelength=("band", library.wavelengths, {"units": "nm"}))
+    if library.band_names is not None:
+        spectra = spectra.assign_coords(band_name=("band", library.band_names))
     if select is not None:
         spectra = spectra.isel(endmember=_selection(path.name, select, names, given))
-    spectra.encoding |= {"source": str(path), "names": dict(zip(names, given, strict=True))}
+    spectra.encoding |= {
+        "source": str(path),
+        "sources": list(map(str, files)),
+        "names": dict(zip(names, given, strict=True)),
+        "sheet": variable,
+    }
     return spectra
 
 
@@ -107,12 +134,29 @@ def library_column(spectra: xr.DataArray, column: str) -> list[str]:
         )
     path, names = Path(encoding["source"]), encoding["names"]
     with reading(path):
-        columns = {"name": list(names.values())} | read_columns(path, list(names.values()))
+        columns = {"name": list(names.values())} | read_columns(
+            path, list(names.values()), encoding.get("sheet")
+        )
     found = columns[
         find_name(column, list(columns), where=path.name, option="materials (--materials)")
     ]
     by_name = dict(zip(names, found, strict=True))
     return [by_name[name] for name in spectra["endmember"].values]
+
+
+def _files_of(path: Path) -> list[Path]:
+    if not path.is_dir() or container_format(path):
+        return [path]
+    # Three levels reach the chapters of USGS, without walking a whole disk.
+    found = (file for depth in range(3) for file in sorted(path.glob("*/" * depth + "*.*")))
+    return [
+        file
+        for file in found
+        if _SPECTRUM_SUFFIXES.fullmatch(file.suffix)
+        and not (
+            _NO_SPECTRUM.search(file.relative_to(path).as_posix()) or USGS_AXES.match(file.name)
+        )
+    ]
 
 
 def _read(path: Path, variable: str | None, band_counts: set[int]) -> Library:
@@ -124,7 +168,14 @@ def _read(path: Path, variable: str | None, band_counts: set[int]) -> Library:
         return read_profiles(path)
     if path.suffix.lower() in (".sli", ".hdr"):
         raise InputError(f"{path.name}: the ENVI header {path.stem}.hdr is missing or damaged.")
-    return read_text_library(path, band_counts)
+    if is_asd(path):
+        return read_asd(path)
+    if is_workbook(path):
+        return read_table_library(read_table(path, variable, _SHEET_OPTION), band_counts)
+    text = read_text(path)
+    return read_instrument_text(path, text) or read_table_library(
+        split_text(path.name, text), band_counts
+    )
 
 
 def _unique(names: list[str]) -> list[str]:

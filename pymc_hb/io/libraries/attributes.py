@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import plain
-from pymc_hb.io.libraries.library import Library
+from pymc_hb.io.libraries.library import Library, joined
 from pymc_hb.io.text.decoding import read_text
 from pymc_hb.io.text.numbers import is_number
 from pymc_hb.io.text.tables import TABLE_SUFFIXES, read_table, usual_width
@@ -34,18 +34,18 @@ def read_profiles(path: Path) -> Library:
     profiles = [profile for record in records if (profile := _profile(record))]
     if not profiles:
         raise InputError(f"{path.name} holds no spectra: no feature has a profile with x and y.")
-    if len({(len(p["y"]), str(p.get("x"))) for p in profiles}) > 1:
-        raise InputError(f"{path.name} has spectra on several sets of bands. Resample them to one.")
-    spectra = np.array(
-        [np.where(p.get("bbl") or True, np.array(p["y"], float), np.nan) for p in profiles]
-    )
-    names = [str({plain(k): v for k, v in record.items()}.get("name") or "") for record in records]
-    return Library(
-        spectra, names, to_nanometres(profiles[0].get("x") or [], profiles[0].get("xUnit") or "")
-    )
+    parts = [
+        Library(
+            np.where(profile.get("bbl") or True, np.array([profile["y"]], float), np.nan),
+            [str({plain(k): v for k, v in record.items()}.get("name") or "")],
+            to_nanometres(profile.get("x") or [], profile.get("xUnit") or ""),
+        )
+        for record, profile in zip(records, profiles, strict=True)
+    ]
+    return joined(path.name, parts)
 
 
-def read_columns(path: Path, names: list[str]) -> dict[str, list[str]]:
+def read_columns(path: Path, names: list[str], sheet: str | None) -> dict[str, list[str]]:
     """Attributes of the spectra `names`, from the library itself or a CSV of the same name."""
     if path.suffix.lower() in (".geojson", ".json"):
         records = _records(path)
@@ -53,7 +53,7 @@ def read_columns(path: Path, names: list[str]) -> dict[str, list[str]]:
     table = path if path.suffix.lower() in TABLE_SUFFIXES else path.with_suffix(".csv")
     if not table.is_file():
         return {}
-    rows = read_table(table).rows
+    rows = read_table(table, sheet if table == path else None).rows
     width = usual_width(rows)
     start = next(i for i, row in enumerate(rows) if len(row.cells) >= width)
     header, rows = rows[start], [row for row in rows[start + 1 :] if not row.is_comment]
@@ -62,9 +62,18 @@ def read_columns(path: Path, names: list[str]) -> dict[str, list[str]]:
         for i, key in enumerate(header.cells)
         if not is_number(key)
     }
-    # The table may be sorted otherwise than the library, or list more spectra.
+    # The table may be sorted otherwise than the library, list more spectra, or be in long form.
     for cells in columns.values():
         if set(names) <= set(cells) and len(set(cells)) == len(cells):
             order = [cells.index(name) for name in names]
             return {key: [column[i] for i in order] for key, column in columns.items()}
-    return columns if len(rows) == len(names) else {}
+    if len(rows) == len(names):
+        return columns
+    for cells in (cells for cells in columns.values() if set(names) == set(cells)):
+        return {
+            key: [by_name[name] for name in names]
+            for key, column in columns.items()
+            if len(by_name := dict(zip(cells, column, strict=True)))
+            == len(set(zip(cells, column, strict=True)))
+        }
+    return {}

@@ -1,41 +1,52 @@
 """Spectra in the rows or the columns of a text table."""
 
 import re
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import plain
 from pymc_hb.io.libraries.library import (
+    NAME_HEADINGS,
     Library,
+    as_fractions,
     from_series,
     has_series_in_columns,
+    is_band_heading,
     is_band_property,
+    is_percent,
+    is_reflectance_name,
     is_wavelength_range,
     looks_like_wavelengths,
     without_other_rows,
 )
+from pymc_hb.io.libraries.long_form import read_long_form
 from pymc_hb.io.text.numbers import is_missing, is_number
-from pymc_hb.io.text.tables import Row, Sheet, read_table, usual_width
+from pymc_hb.io.text.tables import Row, Sheet, usual_width
 from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
 
-# Headings of a column of names, best first.
-_NAME_HEADINGS = (
-    "name", "names", "spectraname", "spectranames", "endmember", "spectrum", "material", "sample",
-    "class", "label", "id", "",
-)  # fmt: skip
+_BAND_NAME = re.compile(r"(sr_)?(b|band)[ _]?\d+a?", re.IGNORECASE)
 _BAND_HEADING = re.compile(
     r"(?:x|b|r|wl|wvl|band|channel|wavelength)?[ _]?(\d+(?:[.,]\d+)?)[ _]?(?:nm|[uµμ]m)?",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"[(\[].*[)\]]|nm|[uµμ]m|%|-|reflectance|units?|", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|nm|[uµμ]m|%|percent|cm-1|-|reflectance|units?|", re.IGNORECASE)
 
 
-def read_text_library(path: Path, band_counts: set[int]) -> Library:
+def read_table_library(table: Sheet, band_counts: set[int]) -> Library:
     """Read a table of spectra, whichever way it runs."""
-    table = read_table(path)
     header, body = _header_and_body(table)
+    library = _by_layout(table, header, body, band_counts)
+    # Between the title and the values, a line may state the unit of them all.
+    above = [row for row in table.rows if row.line < body[0].line]
+    lines = [" ".join(row.cells) for row in above if not header or row.line != header.line]
+    if any(re.search("(?i)units?|reflect", line) and is_percent(line) for line in lines):
+        return replace(library, spectra=as_fractions(library.spectra, "%"))
+    return library
+
+
+def _by_layout(table: Sheet, header: Row | None, body: list[Row], band_counts: set[int]) -> Library:
     width = len(header.cells) if header else max(len(body[0].cells), usual_width(body))
     table.check_width(body, width)
     table.warn_of_comments((header or body[0]).line, width)
@@ -52,9 +63,19 @@ def read_text_library(path: Path, band_counts: set[int]) -> Library:
             return from_series(table.name, matrix, [row[text_columns[0]] for row in body])
         in_columns = has_series_in_columns(matrix, band_counts)
         return from_series(table.name, matrix.T if in_columns else matrix, None)
-    if _has_spectra_in_rows(header, text_columns, numeric):
+    if library := read_long_form(table, header, body, text_columns):
+        return library
+    named = [i for i in range(width) if is_band_heading(header[i])] or [
+        i for i in text_columns if all(_BAND_NAME.fullmatch(row[i]) for row in body)
+    ]
+    if _has_spectra_in_rows(header, text_columns, numeric) and not named:
         return _from_rows(table, header, body, text_columns, numeric)
-    return from_series(table.name, _matrix(table, body, numeric).T, [header[i] for i in numeric])
+    library = from_series(table.name, _matrix(table, body, numeric).T, [header[i] for i in numeric])
+    names = [row[min(named, key=numeric.__contains__)] for row in body] if named else []
+    # Numbers that rise in step only count the rows, perhaps from 0.
+    if all(map(str.isdecimal, names)) and np.all(np.diff(np.array(names, int)) == 1):
+        return library
+    return replace(library, band_names=names)
 
 
 def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
@@ -79,7 +100,16 @@ def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
     width = usual_width(body)
     above = [row for row in table.rows if row.line < first.line]
     if len(above) > 1 and all(_UNIT.fullmatch(cell) for cell in above[-1].cells):
-        above.pop()
+        units, names = above.pop(), above.pop()
+        cells = [
+            f"{cell} ({units[i].strip('()[]')})"
+            if is_percent(units[i]) or "cm" in units[i]
+            else cell
+            for i, cell in enumerate(names.cells)
+        ]
+        above.append(replace(names, cells=cells))
+    elif len(above) > 1 and sum(map(is_wavelength_name, above[-1].cells)) > 1:
+        above[-1] = _with_names_above(above[-2], above[-1])
     if not above or _is_heading_with_numbers(first):
         return None, body
     header = above[-1]
@@ -96,8 +126,19 @@ def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
     return None, body
 
 
+def _with_names_above(names: Row, header: Row) -> Row:
+    """Spreadsheets put each spectrum's name over its pair of wavelength and reflectance."""
+    pairs = range(1, len(header.cells), 2)
+    if not all(is_reflectance_name(header[i]) and (names[i - 1] or names[i]) for i in pairs):
+        return header
+    cells = list(header.cells)
+    for i in pairs:
+        cells[i] = (names[i - 1] or names[i]) + " (%)" * is_percent(header[i])
+    return replace(header, cells=cells)
+
+
 def _is_heading_with_numbers(row: Row) -> bool:
-    return bool(row[0]) and (plain(row[0]) in _NAME_HEADINGS[:-1] or is_wavelength_name(row[0]))
+    return bool(row[0]) and (plain(row[0]) in NAME_HEADINGS[:-1] or is_wavelength_name(row[0]))
 
 
 def _is_text(rows: list[Row], column: int) -> bool:
@@ -160,6 +201,8 @@ def _from_rows(
 ) -> Library:
     # Other columns of numbers, such as an id or a latitude, are not bands.
     bands = [i for i in numeric if is_number(header[i]) or np.isfinite(_band_heading(header[i]))]
+    if any(_BAND_NAME.fullmatch(header[i]) for i in numeric):  # B8A is among them.
+        bands = [i for i in numeric if i in bands or _BAND_NAME.fullmatch(header[i])]
     wavelengths = None
     if bands:
         _check_other_columns(table, header, [i for i in numeric if i not in bands], bands)
@@ -171,15 +214,18 @@ def _from_rows(
         are_numbered = np.all(centres % 1 == 0) and centres.min() < 200
         wavelengths = None if are_numbered else to_nanometres(centres, header[0])
     else:
-        bands = [i for i in numeric if plain(header[i]) not in (*_NAME_HEADINGS, "index")]
+        bands = [i for i in numeric if plain(header[i]) not in (*NAME_HEADINGS, "index")]
     others = text_columns or [column for column in numeric if column not in bands]
-    ranks = {heading: rank for rank, heading in enumerate(_NAME_HEADINGS[:-1])}
+    ranks = {heading: rank for rank, heading in enumerate(NAME_HEADINGS[:-1])}
     others.sort(key=lambda column: ranks.get(plain(header[column]), len(ranks)))
     body = [row for row in body if row.cells != header.cells]
     names = [row[others[0]] for row in body] if others else None
     matrix = _matrix(table, body, bands)
     if wavelengths is None:  # They may be in a row of their own.
-        return from_series(table.name, matrix, names)
+        headings = [header[i] for i in bands]
+        are_counted = all(map(is_number, headings))
+        library = from_series(table.name, matrix, names)
+        return library if are_counted else replace(library, band_names=headings)
     return without_other_rows(table.name, Library(matrix, names, wavelengths))
 
 

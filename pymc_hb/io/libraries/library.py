@@ -1,14 +1,31 @@
 """A spectral library, and telling its spectra from the wavelengths stored among them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import listing, plain
+from pymc_hb.io.rasters.raster import LARGEST_VALUE
 from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
 
+# Headings of a column of names, best first.
+NAME_HEADINGS = (
+    "name", "names", "spectraname", "spectranames", "endmember", "spectrum", "material", "sample",
+    "class", "label", "id", "",
+)  # fmt: skip
+_PERCENT = re.compile(
+    r"(?i)\s*([(\[]\s*(%|percent\w*|pct)\s*[)\]]|(?<!\d)(?<!\d )%|_(pct|percent))$"
+)
+_AXIS_WORD = re.compile(r"(?i)(?<![a-z])(wavelengths?|wl|wvl|nm|[uµμ]m|x)(?![a-z])")
+_REFLECTANCE = re.compile(r"(mean)?(refl[a-z]*|rfl|value|y)(pct|percent)?\d*")
+# What instruments and averages put beside a reflectance.
+_BY_PRODUCT = re.compile(
+    r"(?i)(?<![a-z])(sd|std|stdd?ev|stderr|standard (deviation|error)|uncertainty)(?![a-z])"
+)
+_MEASUREMENT = re.compile(r"(?i)(?<![a-z])((ir)?rad(iance)?|dn|counts|reference|target)(?![a-z])")
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 _BAND_PROPERTY = re.compile(
     r"(fwhm|resolution|bandwidth).*|.*channelnumber|(band|channel)s?(number|no|index|id|name)?"
@@ -23,6 +40,52 @@ class Library:
     spectra: np.ndarray
     names: list[str] | None = None
     wavelengths: np.ndarray | None = None
+    band_names: list[str] | None = None
+
+
+def joined(file_name: str, parts: list[Library]) -> Library:
+    """All spectra on all the bands that any has. Each is NaN where it has no value."""
+    names = [name for part in parts for name in part.names or [""] * len(part.spectra)]
+    has_wavelengths = all(part.wavelengths is not None for part in parts)
+    axes: list[Any] = [part.wavelengths if has_wavelengths else part.band_names for part in parts]
+    kinds = {(part.spectra.shape[1], part.wavelengths is None) for part in parts}
+    if len(kinds) == 1 and all(np.array_equal(axis, axes[0]) for axis in axes):
+        return replace(parts[0], spectra=np.vstack([part.spectra for part in parts]), names=names)
+    if any(axis is None for axis in axes):
+        raise InputError(
+            f"{file_name}: the spectra differ in their bands, and some have no wavelengths."
+        )
+    bands, rows = np.unique(np.concatenate(axes)), []
+    for part, axis in zip(parts, axes, strict=True):
+        places = bands.searchsorted(np.asarray(axis))
+        for values in part.spectra:
+            known = np.abs(values) <= LARGEST_VALUE
+            # Overlapping detectors measure some wavelengths twice.
+            counts = np.bincount(places[known], minlength=len(bands))
+            sums = np.bincount(places[known], values[known], len(bands))
+            rows.append(sums / np.where(counts, counts, np.nan))
+    if has_wavelengths:
+        return Library(np.array(rows), names, bands)
+    return Library(np.array(rows), names, band_names=bands.tolist())
+
+
+def is_percent(unit: str) -> bool:
+    return bool(_PERCENT.search(unit.strip()) or re.search(r"(?i)\bpercent(age)?\b", unit))
+
+
+def as_fractions(values: np.ndarray, heading: str) -> np.ndarray:
+    """People also head fractions with a percent sign, so the values have to bear it out."""
+    return values / 100 if is_percent(heading) and np.any(values > 1.5) else values
+
+
+def is_reflectance_name(name: str) -> bool:
+    """Whether a heading says what the values are, and not whose they are."""
+    return bool(_REFLECTANCE.fullmatch(plain(re.sub(r"[(\[].*", "", name))))
+
+
+def is_band_heading(name: str) -> bool:
+    """Whether a column of this name holds the bands' names or numbers."""
+    return bool(re.fullmatch("(band|channel)s?(name|number|no|id)?", plain(name)))
 
 
 def is_band_property(name: str) -> bool:
@@ -55,9 +118,53 @@ def looks_like_wavelengths(values: np.ndarray, others: np.ndarray) -> bool:
     return bool(np.mean(np.abs(steps - np.median(steps)) <= 0.25 * np.median(steps)) >= 0.7)
 
 
+def _axes(series: np.ndarray, labels: list[str]) -> list[int]:
+    """The series that hold wavelengths for those after them. One beside another is its twin."""
+    known = [values[np.isfinite(values)] for values in series]
+    are_ranges = [is_wavelength_range(values) for values in known]
+    rest = [
+        abs(v).max(initial=0)
+        for v, is_range in zip(known, are_ranges, strict=True)
+        if not is_range or v.min() < 200
+    ]
+    found = [
+        index
+        for index, (values, name) in enumerate(zip(known, labels, strict=True))
+        if (is_wavelength_name(name) and not is_counter(values))
+        or (are_ranges[index] and _AXIS_WORD.search(name) and values.max() > 1.5)
+        # Nanometres dwarf fractions and percentages.
+        or (are_ranges[index] and values.min() >= 200 and rest and max(rest) < 150)
+    ]
+    return [index for index in found if index - 1 not in found and index + 1 < len(series)]
+
+
+def _from_pairs(file_name: str, series: np.ndarray, labels: list[str], axes: list[int]) -> Library:
+    """Each spectrum has wavelengths of its own, and may end before the others."""
+    if stray := [name for name in labels[: axes[0]] if name and not is_band_property(name)]:
+        raise InputError(
+            f"{file_name} has several series of wavelengths. Each must come before its spectra,"
+            f" and none comes before {listing(stray)}."
+        )
+    parts = []
+    for start, stop in zip(axes, [*axes[1:], len(series)], strict=True):
+        block = series[start:stop]
+        block = block[:, np.isfinite(block).any(axis=0)]
+        owner = _AXIS_WORD.sub("", labels[start]).strip(" _-.()[]")
+        owner = "" if owner.isdigit() else owner
+        names = [
+            f"{owner}{' (%)' * is_percent(name)}" if owner and is_reflectance_name(name) else name
+            for name in labels[start + 1 : stop]
+        ]
+        unit = labels[start] if is_wavelength_name(labels[start]) else "wavelength"
+        parts.append(from_series(file_name, block, [unit, *names]))
+    return joined(file_name, parts)
+
+
 def from_series(file_name: str, series: np.ndarray, names: list[str] | None) -> Library:
     """A library from series (series, band), of which some may describe the bands."""
     labels = names or [""] * len(series)
+    if len(axes := _axes(series, labels)) > 1:
+        return _from_pairs(file_name, series, labels, axes)
     wavelengths = None
     kept: list[int] = []
     for index, (values, name) in enumerate(zip(series, labels, strict=True)):
@@ -82,12 +189,17 @@ def from_series(file_name: str, series: np.ndarray, names: list[str] | None) -> 
             f"{file_name}: the first series rises from {first.min():g} to {first.max():g} and is "
             "taken as a spectrum. If it holds the wavelengths, name it 'wavelength'."
         )
+    if wavelengths is not None and len(np.unique(wavelengths)) <= 0.6 * len(wavelengths):
+        raise InputError(
+            f"{file_name} repeats its wavelengths, as if it held several spectra end to end. Give"
+            " it the columns name, wavelength and reflectance, or a column for each spectrum."
+        )
     library = Library(series[kept], names and [names[index] for index in kept], wavelengths)
     return without_other_rows(file_name, library)
 
 
 def without_other_rows(file_name: str, library: Library) -> Library:
-    """Drop what a spreadsheet has beside its spectra: notes without values, and their total."""
+    """Drop what a table has beside its spectra, and turn percentages into fractions."""
     if library.names is None:
         return library
     names, keep = np.array(library.names), np.isfinite(library.spectra).any(axis=1)
@@ -97,7 +209,21 @@ def without_other_rows(file_name: str, library: Library) -> Library:
     if is_total.any() and (keep & ~is_total).any():
         warn_input(f"{file_name}: left out, as a total: {listing(names[is_total].tolist())}.")
         keep &= ~is_total
-    return Library(library.spectra[keep], names[keep].tolist(), library.wavelengths)
+    is_other = np.array([bool(_BY_PRODUCT.search(name)) for name in library.names], bool)
+    if any(re.search("(?i)refl", name) for name in library.names):
+        is_other |= [
+            bool(_MEASUREMENT.search(name)) and "refl" not in name.casefold()
+            for name in library.names
+        ]
+    if (is_other & keep).any() and (keep & ~is_other).any():
+        warn_input(
+            f"{file_name}: left out, as no reflectance: {listing(names[is_other].tolist())}."
+        )
+        keep &= ~is_other
+    spectra, in_percent = library.spectra.copy(), list(map(is_percent, library.names))
+    spectra[in_percent] = as_fractions(spectra[in_percent], "%")
+    kept = [_PERCENT.sub("", name) for name in names[keep].tolist()]
+    return replace(library, spectra=spectra[keep], names=kept)
 
 
 def _may_be_wavelengths(name: str, values: np.ndarray, others: np.ndarray) -> bool:

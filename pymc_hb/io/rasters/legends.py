@@ -50,7 +50,7 @@ def _from_columns(columns: dict[str, np.ndarray]) -> Legend:
 
 def _gdal_table(band: ElementTree.Element) -> Legend:
     rows = [[cell.text or "" for cell in row] for row in band.iterfind("*/Row")]
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for index, field in enumerate(band.iterfind("GDALRasterAttributeTable/FieldDefn")):
         # GDAL's codes: the usage 5 is the value and 2 the name; the type 2 is text.
         name = {"5": "value", "2": "name"}.get(field.findtext("Usage", ""), field.findtext("Name"))

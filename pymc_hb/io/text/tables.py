@@ -136,10 +136,10 @@ def _rows(lines: Iterable[tuple[int, list[str]]], drop_empty: bool = False) -> l
 
 def _detect_separator(text: str) -> str:
     """The separator that frees the most numbers in the first lines."""
-    lines = [line for line in text.split("\n") if re.search(r"\w", line)][:_SAMPLE_LINES]
     # The numbers within a shape that is written as text are no cells.
-    shapes = re.compile(r"\([-+\d .,()eE]{7,}|\{.*\}")
-    sample = "\n".join(shapes.sub("", line)[:5000] for line in lines)
+    text = re.sub(r'\([-+\d .,()eE]{7,}|"\{[\s\S]*?\}"(?!")|\{.*\}', "", text[:5_000_000])
+    lines = [line[:5000] for line in text.split("\n") if re.search(r"\w", line)]
+    sample = "\n".join(lines[:_SAMPLE_LINES])
     counts = {separator: _count_numbers(sample, separator) for separator in _SEPARATORS}
     # Spaces also free the numbers in names such as "soil 1", so any clean split comes first.
     if any(free and not stuck for key, (free, stuck) in counts.items() if key != " "):

@@ -1,0 +1,88 @@
+"""Telling from their names which bands of two sources are the same."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import date
+
+import numpy as np
+
+from pymc_hb.errors import InputError, warn_input
+
+_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_./]?)(\d\d)\2(\d\d)(?:T[\d:]+)?(?!\d)")
+_MONTH = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_])(\d\d)()(?!\d)")
+# Dates are the same time of year within half their usual spacing, and within these many days.
+_TOLERANCE_DAYS = (10, 31)
+
+
+def comparable(names: Iterable[object]) -> list[str] | None:
+    """Names in one spelling, if each band has its own. B2, b02, SR_B2 and Band 2 are the same."""
+    found = [re.sub(r"(?<!\d)0+(?=\d)", "", str(name).casefold().strip()) for name in names]
+    found = [re.sub(r"^(?:sr_)?(?:band|b)?[ _]?(\d+a?)$", r"b\1", name) for name in found]
+    return found if all(found) and len(set(found)) == len(found) else None
+
+
+def _dated(name: str) -> tuple[date | None, str]:
+    """The date in a name, and the rest of it."""
+    if match := _DATE.search(name) or _MONTH.search(name):
+        with suppress(ValueError):
+            day = date(int(match[1]), int(match[3]), int(match[4] or 15))
+            return day, (name[: match.start()] + name[match.end() :]).strip("_-. ")
+    return None, name
+
+
+def _by_date(names: Iterable[object]) -> dict[date | None, dict[int, str]]:
+    found: dict[date | None, dict[int, str]] = {}
+    for index, name in enumerate(names):
+        day, rest = _dated(str(name))
+        found.setdefault(day, {})[index] = (comparable([rest]) or [""])[0]
+    return found
+
+
+def _paired(wanted: list[date], given: list[date]) -> dict[date, date]:
+    """Each wanted date's counterpart, after the shift by whole years that pairs the most."""
+    ours, theirs = (np.array([day.toordinal() for day in days]) for days in (wanted, given))
+    tolerance = np.clip(np.median(np.diff(ours)) / 2, *_TOLERANCE_DAYS)
+    best: dict[date, date] = {}
+    shifts = range(given[0].year - wanted[-1].year - 1, given[-1].year - wanted[0].year + 2)
+    for years in sorted(shifts, key=abs):
+        gaps, pairs = abs(theirs - ours[:, None] - 365.25 * years), {}
+        while gaps.min() <= tolerance:
+            row, column = np.unravel_index(gaps.argmin(), gaps.shape)
+            pairs[wanted[row]] = given[column]
+            gaps[row], gaps[:, column] = np.inf, np.inf
+        best = max(best, pairs, key=len)
+    return best
+
+
+def _same_bands(want: dict[int, str], have: dict[int, str]) -> dict[int, int]:
+    """The positions of one date's bands: by name, or in order if their names all differ."""
+    places = {name: index for index, name in have.items()}
+    if len(places) == len(have) and set(want.values()) & set(places):
+        return {index: places[name] for index, name in want.items() if name in places}
+    return dict(zip(want, have, strict=True)) if len(want) == len(have) else {}
+
+
+def positions_by_date(have: np.ndarray, want: np.ndarray, may_lack: bool) -> np.ndarray | None:
+    """Where each band of a time series is among the names `have`, or -1. None without dates."""
+    ours, theirs = _by_date(want), _by_date(have)
+    wanted, given = (sorted(filter(None, groups)) for groups in (ours, theirs))
+    if len(wanted) < 2 or not given:
+        return None
+    pairs = _paired(wanted, given)
+    lacking = ", ".join(str(day) for day in wanted if day not in pairs)
+    problem = f"The image has no date near the time of year of these of the run: {lacking}."
+    if lacking and not (may_lack and len(pairs) >= len(wanted) / 2):
+        raise InputError(
+            f"{problem} Its dates are {', '.join(map(str, given))}. Fit again on the dates that"
+            ' both have. If it has at least half, missing_bands="use" (--missing-bands use) fills'
+            " in the others."
+        )
+    if moved := ", ".join(f"{new} for {old}" for old, new in sorted(pairs.items()) if new != old):
+        warn_input(f"The image's dates stand for the run's by their time of year: {moved}.")
+    if lacking:
+        warn_input(f"{problem} Their values are filled in from the other dates.")
+    found = _same_bands(ours.get(None, {}), theirs.get(None, {}))
+    for old, new in pairs.items():
+        found |= _same_bands(ours[old], theirs[new])
+    return np.array([found.get(index, -1) for index in range(len(want))])
