@@ -85,6 +85,7 @@ def _check_companions(flags: dict[str, Any]) -> None:
     missing = {
         "--labels": (
             "label_field",
+            "name_field",
             "label_variable",
             "confidence_field",
             "zero_is_class",
@@ -116,6 +117,7 @@ def _read_labels(inputs: dict[str, Any], image: "xr.DataArray") -> "xr.DataArray
         inputs["labels"],
         image,
         field=inputs.get("label_field"),
+        name_field=inputs.get("name_field"),
         variable=inputs.get("label_variable"),
         confidence_field=inputs["confidence_field"],
         zero_is_class=bool(inputs.get("zero_is_class")),
