@@ -197,7 +197,7 @@ def test_choosing_within_an_item(tmp_path):
             item_of(tmp_path), variable="B11,red", mask="scl", bounds=box(1, 1, 3, 3).bounds
         )
     assert_allclose(image.values[0], [[np.nan] * 2, [0.3, 0.05]], atol=1e-6)
-    with pytest.raises(hb.InputError, match="has no 'clouds'.*scl"):
+    with pytest.raises(hb.InputError, match=r"has no 'clouds'.*scl"):
         hb.open_image(tmp_path / "item.json", mask="clouds")
     with pytest.raises(hb.InputError, match="is a Collection"):
         hb.open_image({"type": "Collection", "stac_version": "1.0.0"})

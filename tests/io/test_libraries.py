@@ -33,9 +33,10 @@ def assert_holds(library, **spectra):
     "text",
     [
         "name,wavelength,value|oak,450,.1|oak,500,.2|oak,550,.3|mud,450,.4|mud,500,.35|mud,550,.3",
+        "name,wl,value|oak,400,NA|oak,450,.1|oak,550,.3|mud,450,.4|mud,550,.3",
         "wl,species,refl|450,oak,.1|450,mud,.4|500,oak,.2|500,mud,.35|550,oak,.3|550,mud,.3",
-        "name,wl,reflectance (%),sd|oak,450,10,1|oak,500,20,1|oak,550,30,2|mud,440,41,1|mud,490,36,1"
-        "|mud,540,31,1|mud,590,26,3",
+        "name,wl,reflectance (%),sd|oak,450,10,1|oak,500,20,1|oak,550,30,2|mud,440,41,1"
+        "|mud,490,36,1|mud,540,31,1|mud,590,26,3",
         "wavelength,oak,wavelength.1,mud|450,.1,440,.41|500,.2,490,.36|550,.3,540,.31|,,590,.26",
         "oak_nm,oak,mud_nm,mud|450,.1,440,.41|500,.2,500,.35|550,.3,560,.29",
         "x1,oak,x2,mud|450,.1,440,.41|500,.2,500,.35|550,.3,560,.29",
@@ -67,6 +68,9 @@ def test_replicates_in_long_form_and_their_materials(tmp_path):
         ("|".join(f"{nm},.2" for nm in [*range(400, 600, 10)] * 2), "end to end"),
         ("name,wl,a,b|oak,450,1,2|oak,500,1,3|mud,450,3,4|mud,500,5,6", "it has a, b"),
         ("oak,wl,mud,wl,ash|.1,450,.4,440,.1|.2,500,.3,490,.1", "none comes before oak"),
+        ("oak,wl,mud,wl|.1,450,.4,440|.2,500,.3,490", "none comes before oak"),
+        ("name,wl,value|oak,450,.1|oak,500,.2|oka,550,.3|oak,600,.3", "line 4: no other row"),
+        ("band,oak,mud|B2,about .1,.4|B3,.2,.3|B4,.2,.3", "line 2: expected a number"),
     ],
 )
 def test_tables_that_are_not_understood_are_refused(tmp_path, text, cause):
@@ -111,9 +115,9 @@ def test_a_workbook(tmp_path):
 INSTRUMENTS = {
     "a.spectrum.txt": "Name: oak|Sample No.: 17|X Units: Wavelength (micrometers)"
     "|Y Units:Reflectance (percentage)|Number of X Values: 3|| 0.55\t30.0| 0.50\t20.0| 0.45\t10.0",
-    "oak.sed": "Version: 2.2|Integration: 20,30,30|Data:|Wvl\tRad. (Ref.)\tRad. (Target)\tReflect. %"
+    "oak.sed": "Integration: 20,30,30|Data:|Wvl\tRad. (Ref.)\tRad. (Target)\tReflect. %"
     "|450.0\t2.0E+000\t2.0E-001\t10.0|500.0\t2\t.4\t20.0|550.0\t2\t.6\t30.0",
-    "oak.SED": "Data:|Wvl\tNorm. DN (Ref.)\tNorm. DN (Target)|450,0\t2\t0,2|500,0\t2\t0,4|550\t2\t0,6",
+    "oak.SED": "Data:|Wvl\tDN (Ref.)\tDN (Target)|450,0\t2\t0,2|500,0\t2\t0,4|550\t2\t0,6",
     "oak.sig": "/*** Spectra Vista SIG Data ***/|name= oak.sig|integration= 50, 9, 7|data= "
     "|450.0  900.00  90.00  10.00|500.0  900.00  180.00  20.00|550.0  900.00  270.00  30.00",
 }

@@ -17,8 +17,9 @@ from pymc_hb.io.files import PathLike, existing_path, find_name, listing, readin
 from pymc_hb.io.libraries.attributes import read_columns, read_profiles
 from pymc_hb.io.libraries.binary import read_array_library, read_envi_library
 from pymc_hb.io.libraries.delimited import read_table_library
+from pymc_hb.io.libraries.headings import is_reflectance_name
 from pymc_hb.io.libraries.instruments import USGS_AXES, is_asd, read_asd, read_instrument_text
-from pymc_hb.io.libraries.library import Library, is_reflectance_name, joined
+from pymc_hb.io.libraries.library import Library, joined
 from pymc_hb.io.rasters.arrays import container_format
 from pymc_hb.io.rasters.envi_header import Header, find_pair
 from pymc_hb.io.rasters.raster import LARGEST_VALUE

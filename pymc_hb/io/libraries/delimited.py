@@ -7,16 +7,18 @@ import numpy as np
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import plain
-from pymc_hb.io.libraries.library import (
+from pymc_hb.io.libraries.headings import (
     NAME_HEADINGS,
-    Library,
     as_fractions,
-    from_series,
-    has_series_in_columns,
     is_band_heading,
     is_band_property,
     is_percent,
     is_reflectance_name,
+)
+from pymc_hb.io.libraries.library import (
+    Library,
+    from_series,
+    has_series_in_columns,
     is_wavelength_range,
     looks_like_wavelengths,
     without_other_rows,
@@ -96,6 +98,7 @@ def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
         for row, count in zip(data, counts, strict=True)
         if count > usual / 2 or (count and all(is_number(c) or is_missing(c) for c in row.cells))
     )
+    first = _with_spoilt_rows(data, first)
     body = [row for row in data if row.line >= first.line]
     width = usual_width(body)
     above = [row for row in table.rows if row.line < first.line]
@@ -116,7 +119,8 @@ def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
     # Longer than most rows, it is the header if a column is mostly empty, and a title otherwise.
     if len(header.cells) in (width, max(len(row.cells) for row in body)):
         return header, [row for row in body if row.cells != header.cells]
-    if is_wavelength_name(header[0]) and len(header.cells) > 1 and not header.is_comment:
+    is_of_bands = is_wavelength_name(header[0]) or is_band_heading(header[0])
+    if is_of_bands and len(header.cells) > 1 and not header.is_comment:
         if table.separator != " " and len(header.cells) > width:
             return header, body
         table.check_width([header, *body], width if table.separator == " " else len(header.cells))
@@ -124,6 +128,19 @@ def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
         # R and pandas leave out the heading of the first column.
         return Row(header.line, ["", *header.cells]), body
     return None, body
+
+
+def _with_spoilt_rows(rows: list[Row], first: Row) -> Row:
+    """The row after the header, even if it lacks too many numbers to have been found `first`."""
+    start = stop = rows.index(first)
+    while start and not _is_heading_with_numbers(row := rows[start - 1]):
+        has_values = any(is_number(cell) or (cell and is_missing(cell)) for cell in row.cells[1:])
+        if not has_values or all(map(_UNIT.fullmatch, row.cells)):
+            break
+        start -= 1
+    header = rows[start - 1].cells if 0 < start < stop else []
+    is_header = len(header) == len(first.cells) and not any(map(is_number, header))
+    return rows[start] if is_header and not _is_heading_with_numbers(first) else first
 
 
 def _with_names_above(names: Row, header: Row) -> Row:

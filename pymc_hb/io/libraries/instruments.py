@@ -9,7 +9,8 @@ import numpy as np
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import first_bytes, plain
-from pymc_hb.io.libraries.library import Library, from_series, is_percent
+from pymc_hb.io.libraries.headings import is_percent
+from pymc_hb.io.libraries.library import Library, from_series
 from pymc_hb.io.text.decoding import read_text
 from pymc_hb.io.text.numbers import NumberFormat
 from pymc_hb.io.wavelengths import to_nanometres
@@ -44,6 +45,7 @@ def read_asd(path: Path) -> Library:
 
 def read_instrument_text(path: Path, text: str) -> Library | None:
     """None if the text is in none of these formats."""
+    text = text.replace("\xa0", " ")
     if record := _USGS_RECORD.match(text):
         return _usgs(path, text, record[1])
     lines = text.split("\n")
@@ -110,7 +112,7 @@ def _spectral_evolution(path: Path, headings: list[str], lines: list[str], start
         for word in (r"(?i)\bref\.", "(?i)target|tgt")
     )
     if ratio:
-        values = columns[ratio] / (100 if is_percent(ratio) else 1)
+        values = columns[ratio] / (100 if "%" in ratio else 1)
     elif white and target:
         values = target[0] / np.where(white[0] > 0, white[0], np.nan)
     else:

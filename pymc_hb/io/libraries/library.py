@@ -8,29 +8,19 @@ import numpy as np
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import listing, plain
+from pymc_hb.io.libraries.headings import (
+    are_by_products,
+    as_fractions,
+    is_band_property,
+    is_percent,
+    is_reflectance_name,
+    without_percent,
+)
 from pymc_hb.io.rasters.raster import LARGEST_VALUE
 from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
 
-# Headings of a column of names, best first.
-NAME_HEADINGS = (
-    "name", "names", "spectraname", "spectranames", "endmember", "spectrum", "material", "sample",
-    "class", "label", "id", "",
-)  # fmt: skip
-_PERCENT = re.compile(
-    r"(?i)\s*([(\[]\s*(%|percent\w*|pct)\s*[)\]]|(?<!\d)(?<!\d )%|_(pct|percent))$"
-)
 _AXIS_WORD = re.compile(r"(?i)(?<![a-z])(wavelengths?|wl|wvl|nm|[uµμ]m|x)(?![a-z])")
-_REFLECTANCE = re.compile(r"(mean)?(refl[a-z]*|rfl|value|y)(pct|percent)?\d*")
-# What instruments and averages put beside a reflectance.
-_BY_PRODUCT = re.compile(
-    r"(?i)(?<![a-z])(sd|std|stdd?ev|stderr|standard (deviation|error)|uncertainty)(?![a-z])"
-)
-_MEASUREMENT = re.compile(r"(?i)(?<![a-z])((ir)?rad(iance)?|dn|counts|reference|target)(?![a-z])")
 _TOTALS = ("total", "totals", "grandtotal", "sum")
-_BAND_PROPERTY = re.compile(
-    r"(fwhm|resolution|bandwidth).*|.*channelnumber|(band|channel)s?(number|no|index|id|name)?"
-    r"|index|id|unnamed0"
-)
 
 
 @dataclass(frozen=True)
@@ -67,30 +57,6 @@ def joined(file_name: str, parts: list[Library]) -> Library:
     if has_wavelengths:
         return Library(np.array(rows), names, bands)
     return Library(np.array(rows), names, band_names=bands.tolist())
-
-
-def is_percent(unit: str) -> bool:
-    return bool(_PERCENT.search(unit.strip()) or re.search(r"(?i)\bpercent(age)?\b", unit))
-
-
-def as_fractions(values: np.ndarray, heading: str) -> np.ndarray:
-    """People also head fractions with a percent sign, so the values have to bear it out."""
-    return values / 100 if is_percent(heading) and np.any(values > 1.5) else values
-
-
-def is_reflectance_name(name: str) -> bool:
-    """Whether a heading says what the values are, and not whose they are."""
-    return bool(_REFLECTANCE.fullmatch(plain(re.sub(r"[(\[].*", "", name))))
-
-
-def is_band_heading(name: str) -> bool:
-    """Whether a column of this name holds the bands' names or numbers."""
-    return bool(re.fullmatch("(band|channel)s?(name|number|no|id)?", plain(name)))
-
-
-def is_band_property(name: str) -> bool:
-    """Whether a series of this name describes the bands, and so is not a spectrum."""
-    return is_wavelength_name(name) or bool(_BAND_PROPERTY.fullmatch(plain(name)))
 
 
 def is_wavelength_range(values: np.ndarray) -> bool:
@@ -133,9 +99,14 @@ def _axes(series: np.ndarray, labels: list[str]) -> list[int]:
         if (is_wavelength_name(name) and not is_counter(values))
         or (are_ranges[index] and _AXIS_WORD.search(name) and values.max() > 1.5)
         # Nanometres dwarf fractions and percentages.
-        or (are_ranges[index] and values.min() >= 200 and rest and max(rest) < 150)
+        or (
+            are_ranges[index]
+            and not name
+            and values.min() >= 200
+            and 0 < max(rest, default=0) < 150
+        )
     ]
-    return [index for index in found if index - 1 not in found and index + 1 < len(series)]
+    return [index for index in found if index - 1 not in found]
 
 
 def _from_pairs(file_name: str, series: np.ndarray, labels: list[str], axes: list[int]) -> Library:
@@ -157,7 +128,7 @@ def _from_pairs(file_name: str, series: np.ndarray, labels: list[str], axes: lis
         ]
         unit = labels[start] if is_wavelength_name(labels[start]) else "wavelength"
         parts.append(from_series(file_name, block, [unit, *names]))
-    return joined(file_name, parts)
+    return joined(file_name, [part for part in parts if part.spectra.size] or parts)
 
 
 def from_series(file_name: str, series: np.ndarray, names: list[str] | None) -> Library:
@@ -209,12 +180,7 @@ def without_other_rows(file_name: str, library: Library) -> Library:
     if is_total.any() and (keep & ~is_total).any():
         warn_input(f"{file_name}: left out, as a total: {listing(names[is_total].tolist())}.")
         keep &= ~is_total
-    is_other = np.array([bool(_BY_PRODUCT.search(name)) for name in library.names], bool)
-    if any(re.search("(?i)refl", name) for name in library.names):
-        is_other |= [
-            bool(_MEASUREMENT.search(name)) and "refl" not in name.casefold()
-            for name in library.names
-        ]
+    is_other = are_by_products(library.names)
     if (is_other & keep).any() and (keep & ~is_other).any():
         warn_input(
             f"{file_name}: left out, as no reflectance: {listing(names[is_other].tolist())}."
@@ -222,7 +188,7 @@ def without_other_rows(file_name: str, library: Library) -> Library:
         keep &= ~is_other
     spectra, in_percent = library.spectra.copy(), list(map(is_percent, library.names))
     spectra[in_percent] = as_fractions(spectra[in_percent], "%")
-    kept = [_PERCENT.sub("", name) for name in names[keep].tolist()]
+    kept = list(map(without_percent, names[keep].tolist()))
     return replace(library, spectra=spectra[keep], names=kept)
 
 

@@ -7,15 +7,14 @@ import numpy as np
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import listing, plain
-from pymc_hb.io.libraries.library import (
+from pymc_hb.io.libraries.headings import (
     NAME_HEADINGS,
-    Library,
     as_fractions,
     is_band_heading,
     is_band_property,
     is_reflectance_name,
-    joined,
 )
+from pymc_hb.io.libraries.library import Library, joined
 from pymc_hb.io.text.numbers import NumberFormat
 from pymc_hb.io.text.tables import Row, Sheet
 from pymc_hb.io.wavelengths import is_wavelength_name, to_nanometres
@@ -62,6 +61,11 @@ def read_long_form(
             f" {listing(header[i] for i in values)}. Name that one 'reflectance'."
         )
     groups = _spectra(table, header, body, keys, axis)
+    if lone := [rows[0] for rows in groups.values() if len(rows) == 1]:
+        raise InputError(
+            f"{table.name}, line {lone[0].line}: no other row belongs to the same spectrum. Check"
+            " the spelling of its name, or delete it."
+        )
     parts = [
         _spectrum(numbers, header, rows, axis, values[0], bool(axes)) for rows in groups.values()
     ]
@@ -78,7 +82,7 @@ def _spectra(
     for count in range(min(1, len(keys)), len(keys) + 1):
         groups = defaultdict(list)
         for row in body:
-            groups[tuple(row[i] for i in keys[:count])].append(row)
+            groups[tuple(" ".join(row[i].split()) for i in keys[:count])].append(row)
         # Overlapping detectors repeat a few wavelengths.
         if all(len({row[axis] for row in rows}) > 0.9 * len(rows) for rows in groups.values()):
             return groups

@@ -38,6 +38,10 @@ def read_text(path: Path, *, warn_of_code_page: bool = True) -> str:
             f"{path.name} is not UTF-8 and is read as Windows-1252. If {example and example[0]!r} "
             "is misspelt, save the file as UTF-8."
         )
+    return normalised(text)
+
+
+def normalised(text: str) -> str:
     text = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFC", text))
     return re.sub(r"\r+\n|\r", "\n", text)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import find_name, first_bytes, obvious_name
+from pymc_hb.io.text.decoding import normalised
 
 _USUAL_SHEETS = ("labels", "training", "points", "spectra", "library", "data")
 
@@ -46,7 +47,7 @@ def read_cells(path: Path, sheet: str | None, option: str) -> list[list[str]]:
 
 def _as_text(cell: Any) -> str:
     if not isinstance(cell, float):
-        return str(int(cell) if isinstance(cell, bool) else cell)
+        return normalised(str(int(cell) if isinstance(cell, bool) else cell))
     text = np.format_float_positional(cell, trim="-")
     # Beside text with decimal commas, 1.234 would be read as a thousand and more.
     return text + "0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
