@@ -33,7 +33,11 @@ def is_remote(text: str) -> bool:
 def without_secrets(text: Any) -> str:
     """Text without the parts of its addresses that may be credentials."""
     text = str(text)
-    return _SECRETS.sub(lambda match: match[1] or "", text) if is_remote(text) else text
+    return (
+        _SECRETS.sub(lambda match: match[1] or "", text)
+        if is_remote(text) or "://" in text
+        else text
+    )
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def reading(name: PathLike | Address) -> Iterator[None]:
             raise InputError(f"Cannot read {name}: {error}") from error
         reasons = (reason for said, reason in _SOUND.items() if re.search(said, cause))
         reason = next(reasons, "it is damaged, or not in a supported format")
-        raise InputError(f"Cannot read {name}: {reason} ({cause})") from error
+        raise InputError(without_secrets(f"Cannot read {name}: {reason} ({cause})")) from error
 
 
 def listing(items: Iterable[object], limit: int = 20) -> str:

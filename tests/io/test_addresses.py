@@ -22,10 +22,25 @@ from rasterio import Affine
 import pymc_hb as hb
 from pymc_hb.cli.options import command_line
 from pymc_hb.io.addresses import without_secrets
-from tests.io.writers import TRANSFORM, UTM, box, ramp, write_tiff, write_vector
+from tests.io.writers import (
+    TRANSFORM,
+    UTM,
+    blank_image,
+    box,
+    ramp,
+    write_envi,
+    write_tiff,
+    write_vector,
+)
 
 NOISE = np.random.default_rng(0).integers(1, 9999, (512, 512, 3), "u2")
 SECRET = "sesame123"
+
+
+def elsewhere(code, *arguments):
+    """Some drivers hold the interpreter while they wait, which would stop this process's server."""
+    command, root = [sys.executable, "-c", code, *arguments], Path(__file__).parents[2]
+    return subprocess.run(command, cwd=root, timeout=120, capture_output=True, text=True)
 
 
 def write_tiled(folder):
@@ -75,11 +90,9 @@ def test_labels_and_a_mask_on_a_server(site, tmp_path):
     assert image.isnull().sum() == 3
     write_vector(tmp_path / "l.gpkg", [box(1, 1, 2, 3)], kind=[7])
     write_tiff(tmp_path / "l.tif", np.full((4, 5), 2, "u1"))
-    # pyogrio holds the interpreter while it waits, and so would stop a server in this process.
     code = "import sys, pymc_hb as hb;"
     code += "print(hb.open_labels(sys.argv[1], hb.open_image(sys.argv[2])).sum().item())"
-    command = [sys.executable, "-c", code, f"{site.url}/l.gpkg?sig={SECRET}", tmp_path / "a.tif"]
-    assert float(subprocess.check_output(command, cwd=Path(__file__).parents[2], timeout=60)) == 14
+    assert elsewhere(code, f"{site.url}/l.gpkg?sig={SECRET}", tmp_path / "a.tif").stdout == "14.0\n"
     assert hb.open_labels(f"{site.url}/l.tif", image).sum() == 40
 
 
@@ -104,6 +117,30 @@ def test_a_server_that_fails_after_the_image_was_opened(site, tmp_path):
     with pytest.raises(hb.InputError, match="Cannot read") as caught:
         image.load()
     assert SECRET not in str(caught.value)
+
+
+def test_a_server_that_recovers(site, tmp_path):
+    pytest.importorskip("rasterio.cache")
+    write_tiled(tmp_path)
+    site.fault = "cut"
+    with pytest.raises(hb.InputError, match="Cannot read"):
+        hb.open_image(f"{site.url}/a.tif").load()
+    site.fault = None
+    assert_array_equal(hb.open_image(f"{site.url}/a.tif"), NOISE)
+
+
+def test_a_format_that_would_hide_a_failure_is_refused(site, tmp_path):
+    write_envi(tmp_path / "a.img", ramp())
+    code = "import sys, pymc_hb as hb; hb.open_image(sys.argv[1])"
+    assert "a.img is in the ENVI format" in elsewhere(code, f"{site.url}/a.img").stderr
+
+
+def test_subdatasets_lend_their_names_to_the_bands(tmp_path):
+    bands = {name: blank_image() + value for name, value in (("red", 1), ("nir", 2))}
+    xr.Dataset(bands).to_netcdf(tmp_path / "a.nc", engine="scipy")
+    image = hb.open_image([f'NETCDF:"{tmp_path}/a.nc":{name}' for name in bands])
+    assert image["band_name"].values.tolist() == ["red", "nir"]
+    assert image.values[0, 0].tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("in_query", [True, False])

@@ -57,7 +57,7 @@ def _covered_share(cube: Raster, grid: Grid) -> float:
 
 def _band_names(cubes: list[Raster]) -> list[str]:
     """A file of one band lends it its name, or the B04 in it if that tells the files apart."""
-    stems = [cube.name.rpartition(".")[0] or cube.name for cube in cubes]
+    stems = [re.sub(r"^.*\.\w+:|(?<=.)\.\w+$", "", cube.name) for cube in cubes]
     short = [
         (re.findall(r"(?i)(?<![a-z\d])b\d\d?a?(?![a-z\d])", stem) or [stem])[-1] for stem in stems
     ]

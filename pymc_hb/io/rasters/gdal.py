@@ -1,11 +1,12 @@
 """GeoTIFF, and every other raster that GDAL reads."""
 
+import importlib
 import os
 import re
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,8 @@ _PATIENCE = {
     "GDAL_HTTP_LOW_SPEED_TIME": 60,
     "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
 }
+# These drivers give zeros for the bytes that they could not fetch.
+_HIDE_FAILURES = ("ENVI", "netCDF")
 # The filters are global, and Dask reads from several threads.
 _WARNING_FILTERS_LOCK = threading.Lock()
 
@@ -49,7 +52,13 @@ def _transport(name: str) -> Iterator[None]:
         options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
     given = {*os.environ, *(rasterio.env.getenv() if rasterio.env.hasenv() else ())}
     with reading(name), rasterio.Env(**{k: v for k, v in options.items() if k not in given}):
-        yield
+        try:
+            yield
+        except RasterioIOError:
+            # GDAL would remember a refusal, or half an answer, after the server has recovered.
+            with suppress(ImportError):  # The oldest rasterio has no way to make it forget.
+                importlib.import_module("rasterio.cache").invalidate_all()
+            raise
 
 
 @contextmanager
@@ -129,6 +138,11 @@ def open_gdal(path: Path | Address, request: Selection) -> Raster:
 def open_named(name: str, shown: str, request: Selection) -> Raster:
     """Open what GDAL knows as `name`, and messages as `shown`."""
     with open_dataset(name) as dataset:
+        if dataset.driver in _HIDE_FAILURES and is_remote(name):
+            raise InputError(
+                f"{shown} is in the {dataset.driver} format, for which GDAL makes up the values"
+                " that a server fails to send. Download it first."
+            )
         if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
             warn_input(f"{shown} is placed by control points or RPCs, which are not used.")
         # GDAL caches each tile that a read touches, for all bands, until the file is closed.

@@ -121,7 +121,7 @@ def open_item(source: Any, request: Selection) -> Raster:
         return cubes[0]
     sizes = [cube.grid.pixel_size for cube in cubes if cube.grid.transform is not None]
     size = request.pixel_size or min(sizes, default=None)
-    cube = replace(stack(cubes, size) if cubes[1:] else cubes[0], name=name)
+    cube = replace(stack(cubes, size) if cubes[1:] else cubes[0], name=item.id)
     if request.mask not in (None, "none"):
         key = find_name(str(request.mask), list(assets), where=name, option="mask (--mask)")
         coded = [assets[key]]
