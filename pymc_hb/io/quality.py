@@ -43,7 +43,7 @@ _PYTHON_FMASK = Coding("python-fmask's codes (1 land, 4 snow, 5 water)", codes=(
 _CLEAR = Coding("a mask that is 0 where pixels are unusable", codes=(0,))
 
 _ANY_FMASK = _words("(c|mtl)?fmask")
-_KEEPS = _words(r"^clear$|udm2|gm_b\d")
+_KEEPS, _PLANET = _words(r"^clear$|gm_b\d"), _words("udm2")
 _NAMED = {
     _words("scl"): _SCL,
     _words("qa_?pixel"): _QA_PIXEL,
@@ -55,7 +55,7 @@ _OTHER = _words("qa|qa60|qa_?radsat|quality|udm|cloud_?mask|msk")
 
 def is_coded(name: str) -> bool:
     """Whether a band of this name marks clouds in a way that is known."""
-    return any(pattern.search(name) for pattern in (*_NAMED, _ANY_FMASK, _KEEPS))
+    return any(pattern.search(name) for pattern in (*_NAMED, _ANY_FMASK, _KEEPS, _PLANET))
 
 
 def is_quality_band(name: str) -> bool:
@@ -88,8 +88,13 @@ def coding_of(band: str, file: str, values: np.ndarray, nodata: float = np.nan) 
     name = band if is_coded(band) else file
     if values.dtype == bool:
         return None
-    if _KEEPS.search(name) and (name == band or not band):
+    if _KEEPS.search(name):
         return _CLEAR
+    if _PLANET.search(name) and not band:
+        raise InputError(
+            f"{file} is one unnamed band of Planet's mask, where 1 may mean clear or cloud. Give"
+            " all eight."
+        )
     if _ANY_FMASK.search(name):
         return _fmask(f"{file} {band}".strip(), values, nodata)
     found = next((coding for pattern, coding in _NAMED.items() if pattern.search(name)), None)
@@ -104,7 +109,7 @@ def mask_bands(names: list[str], file: str) -> list[int]:
     if len(names) == 1:
         return [0]
     lowered = [name.casefold() for name in names]
-    if lowered[:2] == ["clear", "snow"] or (len(names) == 8 and "udm2" in file.casefold()):
+    if lowered[:2] == ["clear", "snow"] or (len(names) == 8 and _PLANET.search(file)):
         return [0, 1]
     found = [index for index, name in enumerate(names) if is_coded(name)]
     if len(found) != 1:

@@ -230,7 +230,7 @@ def _bands_by_name(
     want = [] if wanted is None else comparable(wanted) or []
     if want and set(want) <= set(have):
         return np.array([have.index(name) for name in want])
-    counted = [f"b{number}" for number in range(1, len(have) + 1)]
+    counted = [f"b{number + ('b0' not in have)}" for number in range(len(have))]
     shown = ", ".join(map(str, given[:20]))
     if set(have) == set(counted):  # These only number the bands, perhaps sorted as text.
         order = np.array([have.index(name) for name in counted])

@@ -20,6 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio import Affine
 
 import pymc_hb as hb
+from pymc_hb.cli import main
 from pymc_hb.cli.options import command_line
 from pymc_hb.io.addresses import without_secrets
 from tests.io.writers import (
@@ -240,6 +241,16 @@ def test_choosing_within_an_item(tmp_path):
         hb.open_image({"type": "Collection", "stac_version": "1.0.0"})
 
 
+def test_an_items_plain_mask_of_clouds(tmp_path):
+    item = json.loads(item_of(tmp_path).read_text())
+    write_tiff(tmp_path / "c.tif", np.eye(4, 6, dtype="u1"))
+    del item["assets"]["scl"]
+    item["assets"]["c"] = {"href": "c.tif", "roles": ["cloud"]}
+    (tmp_path / "item.json").write_text(json.dumps(item))
+    with pytest.warns(hb.InputWarning, match="its mask c is not 0"):
+        assert_array_equal(hb.open_image(tmp_path / "item.json")[..., 1].isnull(), np.eye(4, 6))
+
+
 def test_every_way_to_give_a_window(tmp_path):
     path, inner = write_tiff(tmp_path / "a.tif", ramp()), box(1.2, 2.2, 2.8, 3.8)
     frame = geopandas.GeoDataFrame(geometry=[inner], crs=UTM).to_crs(4326)
@@ -279,3 +290,16 @@ def test_a_window_of_more_pixels_than_the_limit(tmp_path):
     with pytest.raises(hb.InputError, match="limits"):
         hb.open_image(tmp_path / "a.tif")
     assert hb.open_image(tmp_path / "a.tif", bounds=shapely.bounds(box(0, 0, 3, 3))).sum() == 28
+
+
+def test_the_flags_of_a_window_and_of_names(tmp_path, monkeypatch):
+    def fit(image, labels, **_):
+        seen.extend([image.shape, labels.attrs["class_names"]])
+        raise hb.InputError("That is far enough.")
+
+    monkeypatch.setattr(hb, "fit", fit)
+    image = write_tiff(tmp_path / "a.tif", ramp(), Affine(1, 0, -9, 0, -1, -5), "EPSG:4326")
+    (labels := tmp_path / "l.csv").write_text("lon,lat,nr,art\n-7.5,-6.5,4,oak\n")
+    flags, seen = f"--bounds -8,-8,-5,-6 --labels {labels} --name-field art", []
+    main(["fit", str(image), *flags.split(), "--out", str(tmp_path / "out")])
+    assert seen == [(2, 3, 3), {4: "oak"}]

@@ -44,6 +44,7 @@ def assert_holds(library, **spectra):
         "wavelength,450,500,550|oak,.1,.2,.3|mud,.4,.35,.3",
         "wavelength (um),oak (%),mud [%]|.45,10,40|.5,20,35|.55,30,30",
         "wavelength,oak,mud|nm,%,%|450,10,40|500,20,35|550,30,30",
+        "Y Units: percent|wavelength,oak,mud|450,10,40|500,20,35|550,30,30",
         "Units: percent reflectance|name,450,500,550|oak,10,20,30|mud,40,35,30",
         "wavelength,detector,oak,mud|450,a,.1,.4|500,a,.2,.35|550,b,.3,.3|600,b,.3,.3",
         "ENVI ASCII Plot File [Mon Jun 1]|Column 1: Wavelength|Column 2: oak~~1|Column 3: mud~~2"
@@ -103,6 +104,7 @@ def test_names_that_do_not_pair(tmp_path):
     with pytest.warns(hb.InputWarning, match="in this order: blue, nir, swir"):
         assert_holds(read(tmp_path, "name,blue,nir,swir|oak,.1,.2,.3", NAMED), oak=OAK)
     assert_holds(read(tmp_path, "name,b3,b1,b2|oak,.3,.1,.2", NAMED), oak=OAK)
+    assert_holds(read(tmp_path, "name,b0,b1,b2|oak,.1,.2,.3", NAMED), oak=OAK)
     assert_allclose(match_bands(pd.DataFrame({"B11": [3], "B2": 1, "B8A": 2}), NAMED), [[1, 2, 3]])
 
 
@@ -165,3 +167,9 @@ def test_usgs_splib07_finds_the_wavelengths_of_its_spectrometer(tmp_path):
     write("splib07a_Bandpass_(FWHM)_BECK_in_microns.txt", "Bandpass", [0.01] * 4)
     for source in (path, tmp_path):
         assert_holds(hb.open_endmembers(source, AT_NM), oak=OAK)
+
+
+def test_usgs_splib06_without_its_errors_and_deleted_channels(tmp_path):
+    title = "USGS Digital Spectral Library splib06a|line 15 title|oak W1R1Ba AREF|copy of r 26"
+    rows = "  0.400000**************  0.0|  0.450000  0.1  0.01|  0.5  0.2  0.01|  0.55  0.3  0.01"
+    assert_holds(read(tmp_path, f"{title}|{rows}", name="oak.asc"), oak=OAK)

@@ -72,6 +72,11 @@ def test_planets_mask_keeps_what_is_clear_or_snow(tmp_path, scene, named):
         for mask, snow in cases:
             with pytest.warns(hb.InputWarning, match="unusable"):
                 assert kept(hb.open_image(scene, mask=mask)) == [1, snow, 0, 0, 0]
+        if named:
+            assert kept(hb.open_image(scene, mask=layers.sel(band=6))) == [1, 1, 1, 0, 1]
+        else:
+            with pytest.raises(hb.InputError, match="clear or cloud"):
+                hb.open_image(scene, mask=layers.sel(band=1))
 
 
 def test_a_stack_is_masked_by_its_own_quality_band(tmp_path):

@@ -42,5 +42,8 @@ def test_files_in_the_wrong_place(tmp_path):
     assert "vector shapes" in refusal(hb.open_image, shapes)
     assert "a table" in refusal(hb.open_image, write_workbook(tmp_path / "a.xlsx", a=[[1]]))
     assert "not a text file" in refusal(hb.open_endmembers, write_tiff(tmp_path / "a.tif", ramp()))
+    (tmp_path / "a.json").write_text("[1, 2]")
+    assert "not GeoJSON" in refusal(hb.open_labels, tmp_path / "a.json", blank_image())
+    assert "no spectra" in refusal(hb.open_endmembers, tmp_path / "a.json")
     shapes.with_suffix(".shx").unlink()
     assert ".shx file" in refusal(hb.open_labels, shapes, blank_image())

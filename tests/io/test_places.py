@@ -68,6 +68,12 @@ def test_tiles_meet_at_the_antimeridian(tmp_path, order, crs, half):
     assert_array_equal(hb.open_image(tiles[::order], mosaic=True), values)
 
 
+def test_longitudes_that_jump_at_the_antimeridian():
+    coords = {"lat": [1.5, 0.5, -0.5, -1.5], "lon": [178.5, 179.5, -179.5, -178.5, -177.5]}
+    image = hb.open_image(xr.DataArray(ramp(), coords, ("lat", "lon", "band")))
+    assert image.rio.bounds() == (178, -2, 183, 2)
+
+
 def test_tiles_of_the_whole_earth_stay_in_order(tmp_path):
     values = ramp(1, 6)
     tiles = [

@@ -15,9 +15,10 @@ from rasterio.crs import CRS
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.addresses import Address
-from pymc_hb.io.files import find_name, listing, members, obvious_name, plain
+from pymc_hb.io.files import find_name, first_bytes, listing, members, obvious_name, plain
 
 _USUAL_LAYERS = ("labels", "training", "train")
+_SHAPES_IN_JSON = re.compile(rb'"(features|coordinates|geometry|arcs)"')
 Layer = tuple[np.ndarray, dict[str, np.ndarray], CRS | None]
 
 
@@ -77,6 +78,9 @@ def read_attributes(path: Path) -> dict[str, np.ndarray]:
 
 def read_layer(path: Path | Address, layer: str | None, option: str) -> Layer:
     """The shapes, the attributes by name, and the CRS."""
+    is_json = path.suffix.lower() == ".json"
+    if isinstance(path, Path) and is_json and not _SHAPES_IN_JSON.search(first_bytes(path, 10**6)):
+        raise InputError(f"{path.name} is not GeoJSON: it has no features.")
     with _sources(path) as sources:
         layers = {
             str(name): source

@@ -168,7 +168,7 @@ def _read(path: Path, variable: str | None, band_counts: set[int]) -> Library:
     if path.suffix.lower() in (".geojson", ".json"):
         return read_profiles(path)
     if path.suffix.lower() in (".sli", ".hdr"):
-        raise InputError(f"{path.name}: the ENVI header {path.stem}.hdr is missing or damaged.")
+        raise InputError(f"{path.name}: the header {path.stem}.hdr is missing, or is not ENVI's.")
     if is_asd(path):
         return read_asd(path)
     if is_workbook(path):

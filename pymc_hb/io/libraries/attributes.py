@@ -24,7 +24,9 @@ def _profile(properties: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _records(path: Path) -> list[dict[str, Any]]:
-    records = (f.get("properties") or {} for f in json.loads(read_text(path)).get("features", ()))
+    document = json.loads(read_text(path))
+    features = document.get("features", ()) if isinstance(document, dict) else ()
+    records = (feature.get("properties") or {} for feature in features)
     return [record for record in records if _profile(record)]
 
 

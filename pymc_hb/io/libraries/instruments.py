@@ -12,8 +12,8 @@ from pymc_hb.io.files import first_bytes, plain
 from pymc_hb.io.libraries.headings import is_percent
 from pymc_hb.io.libraries.library import Library, from_series
 from pymc_hb.io.text.decoding import read_text
-from pymc_hb.io.text.numbers import NumberFormat
-from pymc_hb.io.wavelengths import to_nanometres
+from pymc_hb.io.text.numbers import NumberFormat, is_number
+from pymc_hb.io.wavelengths import is_wavelength_name, to_nanometres
 
 _USGS_RECORD = re.compile(r'[\s"]*(?:splib0|s0)\w+ +Record= *\d+: *([^\n]*)', re.IGNORECASE)
 USGS_AXES = re.compile(r"(?i)s(plib)?07\w*?_(wave(length|number)|bandpass|fwhm|resolution)")
@@ -54,7 +54,9 @@ def read_instrument_text(path: Path, text: str) -> Library | None:
     pairs = (re.match(r"([^:=]+)[:=]\s*(.*)", line) for line in above)
     said = {plain(pair[1].replace("/", "")): pair[2] for pair in pairs if pair}
     title = " ".join(above[:3])
-    if "yunits" in said:  # ECOSTRESS, and ASTER before it.
+    last = next((line for line in reversed(above) if line), "")
+    has_headings = is_wavelength_name(re.split(r"[\s,;]", last)[0])
+    if "yunits" in said and not has_headings:  # ECOSTRESS, and ASTER before it.
         x, y = _columns(path, lines, start, 2)
         name, unit = said.get("name") or path.stem, said["yunits"]
         return _one(path, name, x, said.get("xunits", ""), y / (100 if is_percent(unit) else 1))
@@ -65,7 +67,6 @@ def read_instrument_text(path: Path, text: str) -> Library | None:
     if "USGS Digital Spectral Library" in title:  # splib06, whose third column is an error.
         x, y, _ = _columns(path, [re.sub(r"\*+", " nan ", line) for line in lines], start, 3)
         return _one(path, path.stem, x[x > 0] * 1000, "nm", y[x > 0])
-    last = next((line for line in reversed(above) if line), "")
     if "data" in said and last.casefold().startswith("wvl"):  # Spectral Evolution.
         return _spectral_evolution(path, re.split(r"\s*[\t;,]\s*|\s{2,}", last), lines, start)
     if said.get("data") == "" and (path.suffix.lower() == ".sig" or "SIG Data" in title):
@@ -75,7 +76,8 @@ def read_instrument_text(path: Path, text: str) -> Library | None:
 
 
 def _is_numbers(line: str) -> bool:
-    return bool(re.fullmatch(r'[\s"]*[-+.,]?\d[-+.,\deE]*([\s;,"*]+[-+.,\deE]+)+[\s;,"*]*', line))
+    cells = re.findall(r'[^\s;,"*]+', line)
+    return len(cells) > 1 and all(map(is_number, cells))
 
 
 def _columns(path: Path, lines: list[str], start: int, count: int) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 from pymc_hb.errors import InputError, warn_input
 
 _SCENES = (
-    r"L[COTEM]0[1-9]_(?:L[12]\w\w|CU|AK|HI)_\d{6}_\d{8}_\d{8}_0\d(?:_(?:T[12]|RT))?",  # Since 2016.
+    # LT05_L2SP_090084_19980308_20200909_02_T1, up to the name of a layer.
+    r"L[COTEM]0[1-9]_(?:L[12]|CU|AK|HI)(?:(?!_(?i:SR|ST|GM|QA|MTL|TOA|BT|B\d))\w)*",
     r"L[COTEM][1-8]\d{13}[A-Z]{3}\d\d",  # LT52240631988227CUB02, since 2012.
     r"L[457]\d{6,7}_\d{11}",  # L5224063_06319880814, whose band 1 is B10.
 )
@@ -104,7 +105,7 @@ def calibration(
     scaling = np.array(
         [[_stated(text, f"REFLECTANCE_{k}_BAND_{b[1:]}") for k in ("MULT", "ADD")] for b in bands]
     )
-    if file["surface"]:
+    if is_surface := file["surface"] or "_L2" in scene:
         scaling = np.where(np.isnan(scaling), SURFACE_SCALING, scaling)
     else:
         if np.isnan(scaling).any():
@@ -119,5 +120,5 @@ def calibration(
             )
         warn_input(f"{problem} Its values are the stored numbers, and not reflectance.")
         scaling[:] = 1, 0
-    saturated = 65535 if file["surface"] or _mission(scene) > 7 else 255
+    saturated = 65535 if is_surface or _mission(scene) > 7 else 255
     return [{"gain": g, "offset": o, "nodata": 0, "saturated": saturated} for g, o in scaling]

@@ -110,6 +110,10 @@ def find_grid(
     crs = _crs_of_coordinates(source, crs, axes, [stated_crs(attrs), stated_crs(variable.attrs)])
     if crs is None and all(v[0] in (0, 0.5, 1) and np.all(np.diff(v) == 1) for v in centres):
         return Grid(shape)  # The coordinates only count pixels.
+    if turn := Grid(shape, None, crs).turn:  # Longitudes may jump at the antimeridian.
+        centres[1] = (
+            np.unwrap(centres[1].astype(float), period=turn) if shape[1] > 2 else centres[1]
+        )
     y_step, x_step = (_step(values) for values in centres)
     if y_step is None or x_step is None:
         warn_input(
@@ -118,7 +122,7 @@ def find_grid(
         return Grid(shape)
     west, north = float(centres[1][0]) - x_step / 2, float(centres[0][0]) - y_step / 2
     transform = as_stated(Affine(x_step, 0, west, 0, y_step, north), shape, mapping, attrs)
-    if Grid(shape, transform, crs).turn == 360 and centres[1].min() > 180:
+    if turn == 360 and centres[1].min() > 180:
         transform = Affine(transform.a, 0, transform.c - 360, *transform[3:6])
     return Grid(shape, transform, crs)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_hb.errors import InputError
+from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.addresses import Address
 from pymc_hb.io.files import find_name, first_bytes, listing, located, obvious_name, reading
 from pymc_hb.io.quality import (
@@ -109,6 +109,8 @@ def open_item(source: Any, request: Selection) -> Raster:
     where = {"where": name, "option": request.option}
     coded = [a for a in assets.values() if is_coded(a.key) or is_coded(Address(a.href).name)]
     coded.sort(key=_Asset.pixel_size)
+    # With the role of data too, it is a probability of cloud.
+    coded += [a for a in assets.values() if "cloud" in a.roles and "data" not in a.roles]
     if request.variable is not None:
         names = {asset.name: asset for asset in reversed(assets.values())} | assets
         chosen = [names[find_name(n, list(names), **where)] for n in request.variable.split(",")]
@@ -153,7 +155,7 @@ def _spectral(assets: list[_Asset], request: Selection, name: str) -> list[_Asse
     return sorted(kept, key=lambda asset: asset.bands[0].get("center_wavelength", np.inf))
 
 
-def _known_product(cube: Raster, properties: dict[str, Any]) -> Raster:
+def _known_product(cube: Raster, properties: dict[str, Any], has_scale: bool) -> Raster:
     """The largest catalogues of Sentinel-2 and Landsat leave the scale to the product's manual."""
     if baseline := properties.get("s2:processing_baseline"):
         gain, offset = sentinel.usual_scaling(str(baseline).replace(".", ""))
@@ -161,7 +163,8 @@ def _known_product(cube: Raster, properties: dict[str, Any]) -> Raster:
         gain, offset = landsat.SURFACE_SCALING
     else:
         return cube
-    return replace(cube, gain=gain, offset=offset, nodata=0, saturated=sentinel.SATURATED)
+    cube = replace(cube, nodata=0, saturated=sentinel.SATURATED)
+    return cube if has_scale else replace(cube, gain=gain, offset=offset)
 
 
 def _open_asset(asset: _Asset, properties: dict[str, Any], kind: Any) -> Raster:
@@ -183,7 +186,9 @@ def _open_asset(asset: _Asset, properties: dict[str, Any], kind: Any) -> Raster:
     if centres is not None:
         widths = widths_in_nanometres(stated("full_width_half_max"), centres)
         cube = replace(cube, wavelengths=centres, widths=widths)
-        cube = _known_product(cube, properties) if centres.max() < 3000 else cube
+        cube = (
+            _known_product(cube, properties, "scale" in bands[0]) if centres.max() < 3000 else cube
+        )
     # Earth Search goes on stating an offset that it has already taken from the stored numbers.
     is_shifted = properties.get("earthsearch:boa_offset_applied")
     names = [band.get("name") or band.get("common_name") for band in bands]
@@ -207,6 +212,8 @@ def _masked(cube: Raster, quality: Raster) -> Raster:
     nodata = quality.per_band(quality.nodata)[bands[0]]
     if coding := coding_of(name, quality.name, np.array([0, 4]), nodata):
         coding.announce(f"{cube.name}: its mask {names[bands[0]]}")
+    else:
+        warn_input(f"{cube.name}: pixels are left out where its mask {name} is not 0.")
     return cube.read_by(_MaskedReader(cube, align(quality, cube.grid), bands, coding), cube.grid)
 
 
