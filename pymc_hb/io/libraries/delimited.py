@@ -1,41 +1,54 @@
 """Spectra in the rows or the columns of a text table."""
 
 import re
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import plain
+from pymc_hb.io.libraries.headings import (
+    NAME_HEADINGS,
+    as_fractions,
+    is_band_heading,
+    is_band_property,
+    is_percent,
+    is_reflectance_name,
+)
 from pymc_hb.io.libraries.library import (
     Library,
     from_series,
     has_series_in_columns,
-    is_band_property,
     is_wavelength_range,
     looks_like_wavelengths,
     without_other_rows,
 )
+from pymc_hb.io.libraries.long_form import read_long_form
 from pymc_hb.io.text.numbers import is_missing, is_number
-from pymc_hb.io.text.tables import Row, Sheet, read_table, usual_width
+from pymc_hb.io.text.tables import Row, Sheet, usual_width
 from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
 
-# Headings of a column of names, best first.
-_NAME_HEADINGS = (
-    "name", "names", "spectraname", "spectranames", "endmember", "spectrum", "material", "sample",
-    "class", "label", "id", "",
-)  # fmt: skip
+_BAND_NAME = re.compile(r"(sr_)?(b|band)[ _]?\d+a?", re.IGNORECASE)
 _BAND_HEADING = re.compile(
     r"(?:x|b|r|wl|wvl|band|channel|wavelength)?[ _]?(\d+(?:[.,]\d+)?)[ _]?(?:nm|[uµμ]m)?",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"[(\[].*[)\]]|nm|[uµμ]m|%|-|reflectance|units?|", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|nm|[uµμ]m|%|percent|cm-1|-|reflectance|units?|", re.IGNORECASE)
 
 
-def read_text_library(path: Path, band_counts: set[int]) -> Library:
+def read_table_library(table: Sheet, band_counts: set[int]) -> Library:
     """Read a table of spectra, whichever way it runs."""
-    table = read_table(path)
     header, body = _header_and_body(table)
+    library = _by_layout(table, header, body, band_counts)
+    # Between the title and the values, a line may state the unit of them all.
+    above = [row for row in table.rows if row.line < body[0].line]
+    lines = [" ".join(row.cells) for row in above if not header or row.line != header.line]
+    if any(re.search("(?i)units?|reflect", line) and is_percent(line) for line in lines):
+        return replace(library, spectra=as_fractions(library.spectra, "%"))
+    return library
+
+
+def _by_layout(table: Sheet, header: Row | None, body: list[Row], band_counts: set[int]) -> Library:
     width = len(header.cells) if header else max(len(body[0].cells), usual_width(body))
     table.check_width(body, width)
     table.warn_of_comments((header or body[0]).line, width)
@@ -52,9 +65,19 @@ def read_text_library(path: Path, band_counts: set[int]) -> Library:
             return from_series(table.name, matrix, [row[text_columns[0]] for row in body])
         in_columns = has_series_in_columns(matrix, band_counts)
         return from_series(table.name, matrix.T if in_columns else matrix, None)
-    if _has_spectra_in_rows(header, text_columns, numeric):
+    if library := read_long_form(table, header, body, text_columns):
+        return library
+    named = [i for i in range(width) if is_band_heading(header[i])] or [
+        i for i in text_columns if all(_BAND_NAME.fullmatch(row[i]) for row in body)
+    ]
+    if _has_spectra_in_rows(header, text_columns, numeric) and not named:
         return _from_rows(table, header, body, text_columns, numeric)
-    return from_series(table.name, _matrix(table, body, numeric).T, [header[i] for i in numeric])
+    library = from_series(table.name, _matrix(table, body, numeric).T, [header[i] for i in numeric])
+    names = [row[min(named, key=numeric.__contains__)] for row in body] if named else []
+    # Numbers that rise in step only count the rows, perhaps from 0.
+    if all(map(str.isdecimal, names)) and np.all(np.diff(np.array(names, int)) == 1):
+        return library
+    return replace(library, band_names=names)
 
 
 def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
@@ -75,18 +98,29 @@ def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
         for row, count in zip(data, counts, strict=True)
         if count > usual / 2 or (count and all(is_number(c) or is_missing(c) for c in row.cells))
     )
+    first = _with_spoilt_rows(data, first)
     body = [row for row in data if row.line >= first.line]
     width = usual_width(body)
     above = [row for row in table.rows if row.line < first.line]
     if len(above) > 1 and all(_UNIT.fullmatch(cell) for cell in above[-1].cells):
-        above.pop()
+        units, names = above.pop(), above.pop()
+        cells = [
+            f"{cell} ({units[i].strip('()[]')})"
+            if is_percent(units[i]) or "cm" in units[i]
+            else cell
+            for i, cell in enumerate(names.cells)
+        ]
+        above.append(replace(names, cells=cells))
+    elif len(above) > 1 and sum(map(is_wavelength_name, above[-1].cells)) > 1:
+        above[-1] = _with_names_above(above[-2], above[-1])
     if not above or _is_heading_with_numbers(first):
         return None, body
     header = above[-1]
     # Longer than most rows, it is the header if a column is mostly empty, and a title otherwise.
     if len(header.cells) in (width, max(len(row.cells) for row in body)):
         return header, [row for row in body if row.cells != header.cells]
-    if is_wavelength_name(header[0]) and len(header.cells) > 1 and not header.is_comment:
+    is_of_bands = is_wavelength_name(header[0]) or is_band_heading(header[0])
+    if is_of_bands and len(header.cells) > 1 and not header.is_comment:
         if table.separator != " " and len(header.cells) > width:
             return header, body
         table.check_width([header, *body], width if table.separator == " " else len(header.cells))
@@ -96,8 +130,32 @@ def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
     return None, body
 
 
+def _with_spoilt_rows(rows: list[Row], first: Row) -> Row:
+    """The row after the header, even if it lacks too many numbers to have been found `first`."""
+    start = stop = rows.index(first)
+    while start and not _is_heading_with_numbers(row := rows[start - 1]):
+        has_values = any(is_number(cell) or (cell and is_missing(cell)) for cell in row.cells[1:])
+        if not has_values or all(map(_UNIT.fullmatch, row.cells)):
+            break
+        start -= 1
+    header = rows[start - 1].cells if 0 < start < stop else []
+    is_header = len(header) == len(first.cells) and not any(map(is_number, header))
+    return rows[start] if is_header and not _is_heading_with_numbers(first) else first
+
+
+def _with_names_above(names: Row, header: Row) -> Row:
+    """Spreadsheets put each spectrum's name over its pair of wavelength and reflectance."""
+    pairs = range(1, len(header.cells), 2)
+    if not all(is_reflectance_name(header[i]) and (names[i - 1] or names[i]) for i in pairs):
+        return header
+    cells = list(header.cells)
+    for i in pairs:
+        cells[i] = (names[i - 1] or names[i]) + " (%)" * is_percent(header[i])
+    return replace(header, cells=cells)
+
+
 def _is_heading_with_numbers(row: Row) -> bool:
-    return bool(row[0]) and (plain(row[0]) in _NAME_HEADINGS[:-1] or is_wavelength_name(row[0]))
+    return bool(row[0]) and (plain(row[0]) in NAME_HEADINGS[:-1] or is_wavelength_name(row[0]))
 
 
 def _is_text(rows: list[Row], column: int) -> bool:
@@ -160,6 +218,8 @@ def _from_rows(
 ) -> Library:
     # Other columns of numbers, such as an id or a latitude, are not bands.
     bands = [i for i in numeric if is_number(header[i]) or np.isfinite(_band_heading(header[i]))]
+    if any(_BAND_NAME.fullmatch(header[i]) for i in numeric):  # B8A is among them.
+        bands = [i for i in numeric if i in bands or _BAND_NAME.fullmatch(header[i])]
     wavelengths = None
     if bands:
         _check_other_columns(table, header, [i for i in numeric if i not in bands], bands)
@@ -171,15 +231,18 @@ def _from_rows(
         are_numbered = np.all(centres % 1 == 0) and centres.min() < 200
         wavelengths = None if are_numbered else to_nanometres(centres, header[0])
     else:
-        bands = [i for i in numeric if plain(header[i]) not in (*_NAME_HEADINGS, "index")]
+        bands = [i for i in numeric if plain(header[i]) not in (*NAME_HEADINGS, "index")]
     others = text_columns or [column for column in numeric if column not in bands]
-    ranks = {heading: rank for rank, heading in enumerate(_NAME_HEADINGS[:-1])}
+    ranks = {heading: rank for rank, heading in enumerate(NAME_HEADINGS[:-1])}
     others.sort(key=lambda column: ranks.get(plain(header[column]), len(ranks)))
     body = [row for row in body if row.cells != header.cells]
     names = [row[others[0]] for row in body] if others else None
     matrix = _matrix(table, body, bands)
     if wavelengths is None:  # They may be in a row of their own.
-        return from_series(table.name, matrix, names)
+        headings = [header[i] for i in bands]
+        are_counted = all(map(is_number, headings))
+        library = from_series(table.name, matrix, names)
+        return library if are_counted else replace(library, band_names=headings)
     return without_other_rows(table.name, Library(matrix, names, wavelengths))
 
 
