@@ -6,6 +6,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from pymc_hb.cli.console import BAD_INPUT, FAILED, INTERRUPTED, complain, plain_warnings
 from pymc_hb.cli.demo import demo
+from pymc_hb.cli.editing import sieve, with_classes, write
 from pymc_hb.cli.evaluate import evaluate
 from pymc_hb.cli.fit import fit
 from pymc_hb.cli.points import estimate_areas, label_next, validation_points
@@ -32,6 +33,9 @@ def _app() -> App:
         validation_points,
         estimate_areas,
         label_next,
+        sieve,
+        with_classes,
+        write,
     ]
     for order, command in enumerate(commands):
         app.command(command, sort_key=order)

@@ -33,12 +33,12 @@ def evaluate(
     """
     from pymc_hb.evaluation.accuracy import assess, require_classes
     from pymc_hb.io.grid import Grid
-    from pymc_hb.io.points import is_validation_sample
+    from pymc_hb.io.points import sample_subject
 
     path, chosen = run_file(run), label_file or LabelFileOptions()
     result = hb.load(path)
-    if is_validation_sample(truth, Grid.of(require_classes(result))):
-        return estimate_areas(path, Path(truth), field=chosen.label_field or "truth")
+    if of := sample_subject(truth, Grid.of(require_classes(result))):
+        return estimate_areas(path, Path(truth), field=chosen.label_field or "truth", of=of)
     with plain_warnings() as notes:
         labels = hb.open_labels(
             truth,

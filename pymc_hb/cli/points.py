@@ -1,13 +1,13 @@
 """`pymc-hb validation-points`, `estimate-areas` and `label-next`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import pymc_hb as hb
-from pymc_hb.cli.console import complain, plain_warnings, say
+from pymc_hb.cli.console import say
 from pymc_hb.cli.options import RunPath, flag
 from pymc_hb.cli.runs import run_file
-from pymc_hb.views.ownership import AREAS, REPORT, RUN, is_ours
+from pymc_hb.views.ownership import RUN
 from pymc_hb.views.text import printable
 
 if TYPE_CHECKING:
@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 Count = Annotated[int, flag("How many points.", "N", alias="-n")]
 PointsFile = Annotated[Path, flag("A new .gpkg or .csv.", "FILE")]
+ZonesFile = Annotated[Path | None, flag("Districts: polygons, or a raster of ids.", "FILE")]
+ZoneField = Annotated[str | None, flag("The attribute that names each district.", "NAME")]
+Of = Annotated[str, flag("The classes, or the change since the old map.", "classes|transitions")]
 
 
 def validation_points(
@@ -24,10 +27,20 @@ def validation_points(
     out: PointsFile,
     count: Count = 300,
     seed: Annotated[int | None, flag("Makes the sample repeatable.")] = None,
+    zones: ZonesFile = None,
+    zone_field: ZoneField = None,
+    of: Of = "classes",
+    blind: Annotated[bool, flag("Keep the mapped class out of the file.", negative=())] = False,
 ) -> int:
     """Draw a probability sample of points, to be checked by eye or in the field."""
-    hb.load(run_file(run)).validation_points(count, seed=seed, path=out)
-    say(f"Wrote {count} points to {out}. Fill in the column truth, then run estimate-areas.")
+    hb.load(run_file(run)).validation_points(
+        count, seed=seed, path=out, zones=zones, zone_field=zone_field, of=of, blind=blind
+    )
+    if of == "classes":
+        steps = "Fill in the column truth, then run estimate-areas."
+    else:
+        steps = f"Fill in the columns truth_old and truth, then run estimate-areas --of {of}."
+    say(f"Wrote {count} points to {out}. {steps}")
     return 0
 
 
@@ -50,43 +63,54 @@ def estimate_areas(
         Literal["assisted", "stratified"],
         flag("By default the class probabilities narrow the intervals."),
     ] = "assisted",
+    zones: ZonesFile = None,
+    zone_field: ZoneField = None,
+    of: Of = "classes",
 ) -> int:
-    """Estimate each class's area and accuracy, and add them to the run's report."""
-    from pymc_hb.views.report import add_section
-    from pymc_hb.views.tables import write_csv
+    """Estimate areas, accuracies and the error matrix, and add them to the run's report."""
+    from pymc_hb.views.assessment import assess_points, write_assessment
 
-    result = hb.load(path := run_file(run))
-    with plain_warnings() as notes:
-        areas = result.estimate_areas(points, method=method, field=field)
-    say(_as_text(areas))
-    prefix = "" if path.name == RUN else f"{path.stem}_"
-    table, report = (path.with_name(prefix + name) for name in (AREAS, REPORT))
-    if table.exists() and not is_ours(table):
-        complain("warning", f"{table} was not written by pymc-hb, and is left as it is.")
-    else:
-        write_csv(areas.round(4).reset_index(), table)
-        say(f"Wrote {table}")
-    if add_section(result._run, report, "areas", areas=areas, notes=notes):
-        say(f"Added the estimates to {report}")
+    loaded = hb.load(path := run_file(run))._run
+    found = assess_points(loaded, points, zones, zone_field, method, field, of)
+    if found.by_zone is not None:
+        say(_as_text(found.by_zone) + "\n")
+    if found.areas is not None:
+        say(f"{_as_text(found.areas)}\n\n{_summary(found.areas)}")
+    written = write_assessment(
+        loaded, found, path.parent, "" if path.name == RUN else f"{path.stem}_"
+    )
+    if written:
+        say(f"Wrote {', '.join(map(str, written))}")
     return 0
 
 
+def _span(row: Any, centre: str, ends: str, spec: str) -> str:
+    x, low, high = (row[name] for name in (centre, f"{ends}low", f"{ends}high"))
+    return f"{x:{spec}} ({low:{spec}} to {high:{spec}})" if x == x else "-"
+
+
+def _unit(areas: "pd.DataFrame") -> tuple[str, str, str]:
+    return ("hectares", "hectares_", ",.1f") if "hectares" in areas else ("pixels", "", ",.0f")
+
+
 def _as_text(areas: "pd.DataFrame") -> str:
-    unit, ends = ("hectares", "hectares_") if "hectares" in areas else ("pixels", "")
-
-    def spans(centre: str, ends: str, spec: str) -> list[str]:
-        rows = areas[[centre, f"{ends}low", f"{ends}high"]].to_numpy()
-        return [
-            f"{x:{spec}} ({low:{spec}} to {high:{spec}})" if x == x else "-"
-            for x, low, high in rows
-        ]
-
-    table = areas[["name"]].map(printable)
-    table[unit] = spans(unit, ends, ",.1f" if ends else ",.0f")
+    table, unit = areas[["name"]].copy(), _unit(areas)
+    table[unit[0]] = areas.apply(_span, axis=1, args=unit)
     for kind, title in {"users": "user's accuracy", "producers": "producer's accuracy"}.items():
-        table[title] = spans(f"{kind}_accuracy", f"{kind}_", ".0%")
-    return (
-        f"{table.reset_index().to_string(index=False)}\n\nThe overall accuracy is"
-        f" {spans('overall_accuracy', 'overall_', '.1%')[0]}. The intervals are 95%, from"
-        f" {areas.attrs['points']} points."
+        table[title] = areas.apply(_span, axis=1, args=(f"{kind}_accuracy", f"{kind}_", ".0%"))
+    return table.reset_index().map(printable).to_string(index=False)
+
+
+def _summary(areas: "pd.DataFrame") -> str:
+    from pymc_hb.runs.areas import FAILING, failed_classes
+
+    overall, unit = _span(areas.iloc[0], "overall_accuracy", "overall_", ".1%"), _unit(areas)
+    text = (
+        f"The overall accuracy is {overall}. The intervals are 95%, from {areas.attrs['points']}"
+        " points."
     )
+    if changed := areas.attrs.get("changed"):
+        return f"{text} In all, {_span(changed, *unit)} {unit[0]} have changed."
+    if failed := printable(", ".join(failed_classes(areas)["name"])):
+        return f"{text} These classes have an accuracy below {FAILING:.0%}: {failed}."
+    return text

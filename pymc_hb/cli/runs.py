@@ -4,14 +4,17 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 from pymc_hb.cli.console import INTERRUPTED, say
+from pymc_hb.cli.options import flag
 from pymc_hb.errors import InputError
 from pymc_hb.views.ownership import REPORT, RUN
 
 if TYPE_CHECKING:
     from pymc_hb.result import Result
+
+Polygons = Annotated[bool, flag("Also write the classes as polygons.", negative=())]
 
 TILES = "tiles"
 TILES_CLAIM = ".tiles-of-pymc-hb"
@@ -35,6 +38,7 @@ def run_and_write(
     out: Path,
     overwrite: bool,
     notes: list[str],
+    polygons: bool = False,
 ) -> "Result":
     """Call `run` with the folder for its tiles, and write its result and the readers' `notes`."""
     from pymc_hb.views.outputs import write_folder
@@ -49,7 +53,7 @@ def run_and_write(
     try:
         result = run(tiles)
         result._run.notes = list(dict.fromkeys([*notes, *result.notes]))
-        write_folder(result._run, out, overwrite, command(result))
+        write_folder(result._run, out, overwrite, command(result), polygons)
         if claim.exists() and tiles.exists() and not result.partial:
             # Large maps are read from the tiles as they are used.
             is_lazy = any(values.chunks for values in result.maps.values())

@@ -1,8 +1,9 @@
-"""One-band rasters on an image's grid: masks, confidence maps and label rasters."""
+"""One-band rasters on an image's grid: masks, confidence maps, labels, zones and edited maps."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import os
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -56,3 +57,21 @@ def read_map(
     for rows in aligned.row_slices(n_bands=2):  # A float64 band takes the room of two.
         values[rows] = aligned.read(rows, columns, bands, np.float64)[..., 0]
     return values, cube
+
+
+def as_map(source: Any, like: xr.DataArray, what: str) -> np.ndarray:
+    """The values (y, x) of a raster file or an array on the grid of `like`. NaN is no data."""
+    from pymc_hb.io.objects import on_grid_of
+
+    grid = Grid.of(like)
+    if isinstance(source, str | os.PathLike):
+        return read_map(source, grid)[0]
+    placed = on_grid_of(source, like, what)
+    values = np.asarray(placed)
+    if values.shape != grid.shape or values.dtype.kind not in "buif":
+        raise InputError(
+            f"The {what} must be a file, or an array of numbers with the map's shape {grid.shape}."
+            f" Got {type(source).__name__} of {values.dtype} with the shape {values.shape}."
+        )
+    blank = np.ma.getmask(source) | (values == getattr(source, "attrs", {}).get("no_data", np.nan))
+    return np.where(blank, np.nan, values) if blank.any() else values

@@ -1,8 +1,10 @@
 """Validation points, read back however a spreadsheet or a GIS saved them."""
 
 import os
+import re
 import warnings
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,66 +13,128 @@ import pandas as pd
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import existing_path, find_name, plain, reading
 from pymc_hb.io.grid import Grid
+from pymc_hb.io.text.tables import TABLE_SUFFIXES
 
 DESIGN = ("stratum", "stratum_pixels", "stratum_points")
+SEAL, OLD_TRUTH = "design", "truth_old"
+_PLACE = ["col", "row"]
 _OPTION = "field (--field)"
 
 
-def _read(source: Any, grid: Grid) -> pd.DataFrame:
+def is_seal(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(re.fullmatch("[a-zA-Z2-7]{32}", cell.strip()))
+
+
+def _places(found: Any) -> np.ndarray:
+    """(n, 2): the column and the row of each feature, with fractions."""
     import shapely
 
+    if not np.isin(shapely.get_type_id(found.shapes), (-1, 0, 4)).all():
+        raise InputError(f"{found.name} holds lines or polygons. Areas are estimated from points.")
+    return shapely.bounds(found.shapes)[:, :2]
+
+
+def _read(path: Path, grid: Grid) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table, and where its coordinates put each point."""
     from pymc_hb.io.labels.features import read_features
 
-    with reading(path := existing_path(source)):
+    with reading(path):
         found = read_features(path, grid, None, "a file with one layer", prefer_pixels=True)
     table, lines = pd.DataFrame(found.fields), found.lines or range(1, len(found.shapes) + 1)
     # A shapefile cuts names to ten letters.
-    names = {plain(form): name for name in (*DESIGN, "row", "col") for form in (name, name[:10])}
+    names = {plain(form): name for name in (*DESIGN[1:], *_PLACE) for form in (name, name[:10])}
     for column in list(table):
         if name := names.get(plain(str(column))):
             cells = zip(table.pop(column), lines, strict=True)
             table[name] = [found.number_format.parse(cell, line) for cell, line in cells]
-    if not np.isin(shapely.get_type_id(found.shapes), (-1, 0, 4)).all():
-        raise InputError(f"{path.name} holds lines or polygons. Areas are estimated from points.")
-    columns, rows = np.floor(shapely.bounds(found.shapes)[:, :2].T)
-    if not {"row", "col"} <= set(table):
-        return table.assign(row=rows, col=columns)
-    if moved := int(((table["row"] != rows) | (table["col"] != columns))[~np.isnan(rows)].sum()):
-        warn_input(
-            f"{path.name}: {moved} points were moved. They count where they were drawn, at their"
-            " row and col, so their truth must be that of those pixels."
+    places = _places(found)
+    if path.suffix.lower() in TABLE_SUFFIXES and grid.crs is not None:
+        table[_PLACE] = np.floor(places)
+        try:
+            with warnings.catch_warnings(), reading(path):
+                warnings.simplefilter("ignore")  # They were given above.
+                places = _places(read_features(path, grid, None, ""))
+        except InputError as error:
+            warn_input(f"The points count at their row and col, unchecked by x and y: {error}")
+    return table, places
+
+
+def _table(points: Any, grid: Grid) -> tuple[pd.DataFrame, np.ndarray]:
+    """As `_read`, from a file or from a table in memory."""
+    from pymc_hb.io.labels.features import from_frame
+
+    if isinstance(points, str | os.PathLike):
+        return _read(existing_path(points), grid)
+    try:
+        table = pd.DataFrame(points).reset_index(drop=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The points must be a table or a file: {error}") from error
+    if hasattr(points, "total_bounds") and grid.transform is not None:
+        return table, _places(from_frame(points, grid))
+    if {"x", "y"} <= set(table) and grid.transform is not None:
+        x, y = (pd.to_numeric(table[axis], "coerce").to_numpy(float) for axis in "xy")
+        return table, np.column_stack(grid.to_pixels(x, y, None))
+    if not set(_PLACE) <= set(table):
+        raise InputError("The points need the columns row and col, or x and y in the map's CRS.")
+    return table, np.full((len(table), 2), np.nan)
+
+
+def _is_inside(places: np.ndarray, grid: Grid) -> np.ndarray:
+    return ((places >= 0) & (places < grid.shape[::-1])).all(1)
+
+
+def _compare(drawn: np.ndarray, places: np.ndarray, grid: Grid) -> None:
+    """Refuse points whose coordinates are those of another grid than their rows and columns."""
+    if not (has_both := ~np.isnan(drawn + places).any(1)).any():
+        return
+    shifts = (np.floor(places) - drawn)[has_both].clip(-1e9, 1e9)
+    shift = np.median(shifts, axis=0)
+    # Moved points and rounded coordinates scatter. Another grid shifts them all one way.
+    is_shifted = (abs(shift) > np.maximum(0.5, np.median(abs(shifts - shift), axis=0))).any()
+    if is_shifted or _is_inside(places[has_both], grid).mean() < 0.5:
+        raise InputError(
+            "The points were drawn for another image: their coordinates lie about"
+            f" {np.hypot(*np.median(abs(shifts), axis=0)):,.0f} pixels from their row and col on"
+            f" this map, which covers {grid.extent()}. If only the coordinates were changed,"
+            " remove them."
         )
-    return table
+    if moved := int(shifts.any(1).sum()):
+        warn_input(
+            f"{moved} points were moved. They count where they were drawn, at their row and col,"
+            " so their truth must be that of those pixels."
+        )
 
 
 def as_points(points: Any, grid: Grid, field: str) -> pd.DataFrame:
     """A table with whole numbers in `row` and `col`, and with the column `field` as `truth`."""
-    table = _read(points, grid) if isinstance(points, str | os.PathLike) else pd.DataFrame(points)
+    table, places = _table(points, grid)
     truth = table[
         find_name(field, list(map(str, table)), where="The table of points", option=_OPTION)
     ]
-    if not {"row", "col"} <= set(table):
-        if not ({"x", "y"} <= set(table) and grid.transform is not None):
-            raise InputError(
-                "The points need the columns row and col, or x and y in the map's CRS."
-            )
-        columns, rows = np.floor(grid.to_pixels(table["x"], table["y"], None))
-        table = table.assign(row=rows, col=columns)
-    places = table[["row", "col"]].to_numpy(float)
-    if outside := int((~((places >= 0) & (places < grid.shape)).all(1)).sum()):
+    known = {plain(name): name for name in (DESIGN[0], SEAL, OLD_TRUTH)}
+    table = table.rename(columns=lambda name: known.get(plain(str(name)), name))
+    table = table.loc[:, ~table.columns.duplicated()]
+    drawn = table.reindex(columns=_PLACE).apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    _compare(drawn, places, grid)
+    drawn = np.floor(np.where(np.isnan(drawn), places, drawn))
+    if outside := int((~_is_inside(drawn, grid)).sum()):
         raise InputError(
             f"{outside} of the {len(table)} points have no place, or lie outside the map."
         )
-    return table.assign(truth=truth).astype({"row": int, "col": int})
+    return table.assign(truth=truth, col=drawn[:, 0].astype(int), row=drawn[:, 1].astype(int))
 
 
-def is_validation_sample(source: str, grid: Grid) -> bool:
+def sample_subject(source: str, grid: Grid) -> str | None:
+    """What a file of validation points was drawn for, "classes" or "transitions"; else None."""
     from pymc_hb.io.labels import is_raster
     from pymc_hb.io.labels.features import read_features
 
     with suppress(InputError), warnings.catch_warnings(), reading(source):
         warnings.simplefilter("ignore")
         if not is_raster(path := existing_path(source)):
-            fields = read_features(path, grid, None, "", prefer_pixels=True).fields
-            return any(plain(name).startswith("stratumpi") for name in fields)
-    return False
+            found = read_features(path, grid, None, "", prefer_pixels=True).fields
+            fields = {plain(name): cells for name, cells in found.items()}
+            is_sealed = any(map(is_seal, fields.get(SEAL, ())))
+            if is_sealed or any(name.startswith("stratumpi") for name in fields):
+                return "transitions" if plain(OLD_TRUTH) in fields else "classes"
+    return None

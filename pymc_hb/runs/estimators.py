@@ -1,17 +1,27 @@
 """Design-based estimates from a stratified random sample (Cochran 1977; Olofsson et al. 2014)."""
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 Z = 1.96
+UNSEEN = 2
+"""Errors of each kind that the points may have missed. With none seen, it is the rule of three."""
 
 
 class Sample:
-    """`strata` (n,) holds each point's stratum from 0, and `sizes` the strata's pixels."""
+    """`strata` (n,) holds each point's stratum from 0, and `sizes` the strata's pixels.
 
-    def __init__(self, strata: np.ndarray, sizes: np.ndarray) -> None:
-        self.strata, self.sizes, self.counts = strata, sizes, np.bincount(strata)
-        self.weights = (sizes / self.counts)[strata]
-        self._members = np.eye(len(sizes))[strata].T
+    Independent samples of one map are averaged: `shares` says how much each stratum's one counts.
+    """
+
+    def __init__(self, strata: np.ndarray, sizes: np.ndarray, shares: Any = 1.0) -> None:
+        self.strata, self.counts = strata, np.bincount(strata)
+        self.weights = (shares * sizes / self.counts)[strata]
+        # Each point's part in a variance, with the finite population correction.
+        self.leverage = self.weights**2 * (1 - self.counts / sizes).clip(0)[strata]
+        self._members = sparse.csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))
 
     def _centred(self, values: np.ndarray) -> np.ndarray:
         return values - (self._members @ values / self.counts[:, None])[self.strata]
@@ -30,40 +40,65 @@ class Sample:
         within = np.where(
             degrees > 0, squares / np.maximum(degrees, 1), np.square(values).max() / 4
         )
-        return self.sizes**2 / self.counts * (self.counts < self.sizes) @ within
+        return self._members @ self.leverage @ within
 
     def totals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each column's stratified total, and the half-width of its 95% interval."""
         return self.weights @ values, Z * np.sqrt(self.variance(values))
 
-    def assisted_totals(
-        self, values: np.ndarray, guesses: np.ndarray, known: np.ndarray, expected: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The regression estimator, with `guesses` (n, J) whose totals are `known`.
-
-        All classes share the slope, so that their areas still add up to the whole.
-        """
+    def slope(self, values: np.ndarray, guesses: np.ndarray) -> float:
+        """Of `values` on `guesses` (n, J). Classes share it, so their areas still add up."""
         x, y, weights = self._centred(guesses), self._centred(values), self.weights**2
         # The slope is shrunk towards 1, at which the guesses are calibrated, as by a few points.
         prior = 0.5 * weights.mean() * np.square(values).max()
-        slope = np.clip(
+        return np.clip(
             (weights @ np.vecdot(x, y) + prior) / (weights @ np.vecdot(x, x) + prior), 0, 1.5
         )
+
+    def assisted_totals(
+        self, values: np.ndarray, guesses: np.ndarray, known: np.ndarray, expected: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The regression estimator, with `guesses` (n, J) whose totals are `known`."""
+        slope = self.slope(values, guesses)
         errors = values - slope * guesses
         return slope * known + self.weights @ errors, Z * np.sqrt(self.variance(errors, expected))
 
     def ratios(self, hits: np.ndarray, cases: np.ndarray) -> np.ndarray:
         """The share of `cases` (n, J) that are `hits`, with Wilson's 95% interval: (3, J)."""
-        with np.errstate(all="ignore"):
-            total = self.weights @ cases
-            share = self.weights @ hits / total
-            variance = self.variance(hits - np.nan_to_num(share) * cases) / total**2
-            by_weights = total**2 / (self.weights**2 @ cases)
-            size = np.where(
-                share * (1 - share) * variance > 1e-15, share * (1 - share) / variance, by_weights
-            )
-            centre = (share + Z**2 / 2 / size) / (1 + Z**2 / size)
-            reach = Z * np.sqrt(share * (1 - share) / size + Z**2 / 4 / size**2) / (1 + Z**2 / size)
-        return np.array(
-            [share, np.minimum(centre - reach, share), np.maximum(centre + reach, share)]
-        ).clip(0, 1)
+        return ratios(self.weights, self.leverage, hits, cases, self.variance)
+
+
+def ratios(
+    weights: np.ndarray,
+    leverage: np.ndarray,
+    hits: np.ndarray,
+    cases: np.ndarray,
+    spread: Any = None,
+) -> np.ndarray:
+    """As `Sample.ratios`, for any part of a sample. `spread` gives the variance of a total."""
+    with np.errstate(all="ignore"):
+        total = weights @ cases
+        share = weights @ hits / total
+        errors = hits - np.nan_to_num(share) * cases
+        variance = (spread(errors) if spread else leverage @ errors**2) / total**2
+        by_weights = total**2 / (leverage @ cases**2)
+        size = np.where(
+            share * (1 - share) * variance > 1e-15, share * (1 - share) / variance, by_weights
+        )
+        centre = (share + Z**2 / 2 / size) / (1 + Z**2 / size)
+        reach = Z * np.sqrt(share * (1 - share) / size + Z**2 / 4 / size**2) / (1 + Z**2 / size)
+    return np.array(
+        [share, np.minimum(centre - reach, share), np.maximum(centre + reach, share)]
+    ).clip(0, 1)
+
+
+def cautious_reach(
+    variance: np.ndarray, weights: np.ndarray, leverage: np.ndarray, is_class: np.ndarray
+) -> np.ndarray:
+    """(2, J): how far the 95% interval of a total reaches down and up.
+
+    Few points often show no error, and then no variance. So `UNSEEN` errors are allowed for, each
+    with the weight of a point where it could lie: within `is_class` (n, J), or outside it.
+    """
+    sides = np.stack([is_class, 1 - is_class]) + 1e-9
+    return Z * np.sqrt(variance + UNSEEN * (leverage @ sides / (weights @ sides)) ** 2)

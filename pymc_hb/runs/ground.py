@@ -1,13 +1,15 @@
 """The area of pixels on the ground, which a geographic or Mercator grid does not state."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_hb.errors import InputError
 from pymc_hb.io.grid import Grid, apply_affine
 
-Hectares = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Hectares = Callable[..., np.ndarray]
 STRIP = 256
 
 
@@ -16,57 +18,80 @@ def strips(n_rows: int) -> Iterator[slice]:
     return (slice(top, min(top + STRIP, n_rows)) for top in range(0, n_rows, STRIP))
 
 
-def pixel_hectares(like: xr.DataArray) -> Hectares | None:
-    """From rows and columns to those pixels' areas on the ellipsoid. None without a CRS."""
-    import pyproj
-    from scipy.interpolate import RegularGridInterpolator
+def any_map(maps: xr.Dataset) -> xr.DataArray:
+    """One value for each pixel, to take the grid from. A result may lack any one map."""
+    for name in ("clusters", "classes"):
+        if name in maps:
+            return maps[name]
+    for values in maps.values():
+        if values.dims[:2] == ("y", "x"):
+            return values.isel(dict.fromkeys(values.dims[2:], 0), drop=True)
+    raise InputError("This result has no maps.")
 
-    grid = Grid.of(like)
+
+def _on_ellipsoid(grid: Grid) -> tuple[Any, Callable] | None:
+    """The ellipsoid, and a function from columns and rows to degrees. None without a CRS."""
+    import pyproj
+
     crs = None if grid.crs is None else pyproj.CRS.from_wkt(grid.crs.to_wkt())
     if crs is None or crs.geodetic_crs is None:
         return None
-    to_degrees = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
-    geod = crs.get_geod()
-    assert geod is not None
+    to_angles = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform
+    # Some datums count in grads.
+    unit = np.degrees(crs.geodetic_crs.axis_info[0].unit_conversion_factor)
+    return (
+        crs.get_geod(),
+        lambda *at: unit * np.array(to_angles(*apply_affine(grid.transform, *at))),
+    )
+
+
+def pixel_hectares(like: xr.DataArray) -> Hectares | None:
+    """From rows and columns to those pixels' areas on the ellipsoid. None without a CRS.
+
+    Without columns, it gives the whole rows, (rows, x).
+    """
+    grid = Grid.of(like)
+    if (earth := _on_ellipsoid(grid)) is None:
+        return None
+    geod, to_degrees = earth
 
     def area(row: float, column: float) -> float:
-        corners = apply_affine(
-            grid.transform, column + np.array([0, 1, 1, 0]), row + np.array([0, 0, 1, 1])
-        )
-        return abs(geod.polygon_area_perimeter(*to_degrees.transform(*corners))[0]) / 1e4
+        corners = to_degrees(column + np.array([0, 1, 1, 0]), row + np.array([0, 0, 1, 1]))
+        return abs(geod.polygon_area_perimeter(*corners)[0]) / 1e4
 
     # The area changes slowly from pixel to pixel, and mostly with the latitude.
-    axes = [
-        np.linspace(0, max(n - 1, 1e-6), most)
+    down, across = (
+        np.linspace(0, max(n - 1, 1e-6), np.clip(n, 2, most))
         for n, most in zip(grid.shape, (129, 17), strict=True)
-    ]
-    areas = np.array([[area(row, column) for column in axes[1]] for row in axes[0]])
-    between = RegularGridInterpolator(
-        axes, np.where(np.isfinite(areas), areas, np.nanmedian(areas))
     )
-    return lambda rows, columns: between((rows, columns))
+    areas = np.array([[area(row, column) for column in across] for row in down])
+    areas = np.where(np.isfinite(areas), areas, np.nanmedian(areas))
+    lines = np.array([np.interp(np.arange(grid.shape[1]), across, line) for line in areas])
+    rises = np.diff(lines, axis=0, append=lines[-1:])
+
+    def hectares(rows: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        part, line = np.modf(rows / down[1])
+        above = line.astype(int)
+        if columns is None:
+            return lines[above] + part[:, None] * rises[above]
+        return lines[above, columns] + part * rises[above, columns]
+
+    return hectares
 
 
-def class_totals(maps: xr.Dataset) -> dict[str, np.ndarray]:
-    """By class (J,): the `mapped` pixels, the `expected` ones, and both in hectares."""
-    ids, hectares = maps["class_id"].values, pixel_hectares(maps["classes"])
-    totals = np.zeros((2, 2, len(ids)))
-    for rows in strips(maps.sizes["y"]):
-        shares = maps["class_probabilities"][rows].values
-        y, x = np.nonzero(np.isfinite(shares[..., 0]))
-        mapped = np.searchsorted(ids, maps["classes"][rows].values[y, x])
-        sizes = np.stack(
-            [np.ones(len(y)), hectares(y + rows.start, x) if hectares else np.full(len(y), np.nan)]
-        )
-        totals[0] += [np.bincount(mapped, size, len(ids)) for size in sizes]
-        totals[1] += sizes @ shares[y, x]
-    names = ("mapped", "mapped_hectares", "expected", "expected_hectares")
-    return dict(zip(names, totals.reshape(4, -1), strict=True))
+def pixel_metres(like: xr.DataArray) -> float | None:
+    """The width on the ground of the pixel in the middle. None without a CRS."""
+    grid = Grid.of(like)
+    if (earth := _on_ellipsoid(grid)) is None:
+        return None
+    ends = earth[1](grid.shape[1] / 2 + np.array([-0.5, 0.5]), np.full(2, grid.shape[0] / 2))
+    width = earth[0].line_length(*ends)
+    return width if 0 < width < np.inf else None
 
 
 def places(maps: xr.Dataset, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
     """The `x` and `y` of pixels' centres."""
-    if (transform := Grid.of(maps["classes"]).transform) is not None:
+    if (transform := Grid.of(any_map(maps)).transform) is not None:
         return dict(zip("xy", apply_affine(transform, columns + 0.5, rows + 0.5), strict=True))
     return {"x": maps["x"].values[columns], "y": maps["y"].values[rows]}
 

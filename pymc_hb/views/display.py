@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pymc_hb.runs.ground import any_map
 from pymc_hb.runs.run import Run
 from pymc_hb.views.palette import class_colors
 from pymc_hb.views.text import printable
@@ -21,7 +22,7 @@ def counted(number: int, singular: str, plural: str | None = None) -> str:
 
 def headline(run: Run) -> str:
     sizes, draws = run.maps.sizes, run.posterior.sizes
-    shape = run.maps["clusters"].shape
+    shape = any_map(run.maps).shape
     parts = [f"{' x '.join(map(str, shape))} {'nodes' if len(shape) == 1 else 'pixels'}"]
     if run.class_names:
         parts.append(counted(len(run.class_names), "class", "classes"))
@@ -29,7 +30,8 @@ def headline(run: Run) -> str:
         parts.append(counted(n_clusters, "cluster"))
     if "endmember" in sizes:
         parts.append(counted(sizes["endmember"], "endmember"))
-    parts.append(f"{counted(draws['chain'], 'chain')} of {counted(draws['draw'], 'draw')}")
+    if "chain" in draws:
+        parts.append(f"{counted(draws['chain'], 'chain')} of {counted(draws['draw'], 'draw')}")
     return ", ".join(parts)
 
 

@@ -2,11 +2,16 @@
 
 from pathlib import Path
 
+from pymc_hb.runs.class_map import class_map
 from pymc_hb.runs.run import Run
 from pymc_hb.runs.storage import write_run
+from pymc_hb.runs.transitions import has_transitions, old_map_confusion, transition_table
+from pymc_hb.views.assessment import Assessment, write_assessment
+from pymc_hb.views.endmembers import write_endmembers
 from pymc_hb.views.folder import replacing_run
 from pymc_hb.views.ownership import RASTERS, REPORT, RUN
-from pymc_hb.views.plots import require_image
+from pymc_hb.views.plots import can_draw, require_image
+from pymc_hb.views.polygons import write_polygons
 from pymc_hb.views.rasters import write_raster
 from pymc_hb.views.report import write_overview, write_report
 from pymc_hb.views.styles import write_issue_style, write_raster_style
@@ -14,19 +19,39 @@ from pymc_hb.views.tables import write_csv, write_issue_layer
 
 
 def write_folder(
-    run: Run, folder: Path, overwrite: bool = False, command: str | None = None
+    run: Run,
+    folder: Path,
+    overwrite: bool = False,
+    command: str | None = None,
+    polygons: bool = False,
+    assessment: Assessment | None = None,
 ) -> None:
     """Write all that the run has. `command` is the command line that repeats it."""
     require_image(run)
+    if polygons:
+        class_map(run)  # Refuses a run without classes before anything is written.
     with replacing_run(folder, overwrite, run.inputs) as new:
         write_run(new / RUN, run)
         for name in RASTERS:
-            if name in run.maps:
+            if name in run.maps or (name == "transitions" and has_transitions(run)):
                 write_raster(run, name, new / f"{name}.tif")
                 write_raster_style(run, name, new / f"{name}.qml")
+        if polygons:
+            write_polygons(run, new / "classes.gpkg")
         if run.label_issues is not None:
             write_csv(run.label_issues.round({"probability": 4}), new / "label_issues.csv")
             if kind := write_issue_layer(run, new / "label_issues.gpkg"):
                 write_issue_style(kind, new / "label_issues.qml")
-        write_overview(run, new / "overview.png")
+        if has_transitions(run):
+            write_csv(transition_table(run).round(4), new / "transitions.csv")
+        if (confusion := old_map_confusion(run)) is not None:
+            table = confusion.round(4).add_prefix("old_code_").reset_index()
+            table.insert(1, "name", table["class_id"].map(run.class_names))
+            write_csv(table, new / "old_map_confusion.csv")
+        if run.endmembers is not None:
+            write_endmembers(run, new)
+        if can_draw(run, "overview"):
+            write_overview(run, new / "overview.png")
         write_report(run, new / REPORT, command)
+        if assessment:
+            write_assessment(run, assessment, new)

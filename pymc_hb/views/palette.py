@@ -4,9 +4,15 @@ import colorsys
 import re
 from collections.abc import Iterator
 from itertools import count, islice
+from math import dist
+
+import xarray as xr
 
 from pymc_hb.runs.run import Run
+from pymc_hb.runs.transitions import transition_map, transition_table
+from pymc_hb.views.usual_colors import usual_colors
 
+CATEGORICAL = ("classes", "clusters", "transitions")
 # Matplotlib's tab20, strong shades first, without the greys that vanish on a grey image.
 _FIRST = (
     "#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#bcbd22",
@@ -31,19 +37,56 @@ def distinct_colors(number: int) -> list[str]:
 
 
 def class_colors(run: Run) -> dict[int, str]:
-    """``#rrggbb`` for each class id: the label file's own, or else one that is still free."""
+    """``#rrggbb`` for each class id: the user's own, its name's usual one, or a free one."""
     # A saved run may come from anyone, and its colours end up in the report's styles.
     given = {
         int(key): color.lower()
         for key, color in run.given_colors.items()
         if re.fullmatch(r"#[0-9a-fA-F]{6}", str(color))
     }
-    free = (color for color in _endless_colors() if color not in given.values())
-    return {i: given.get(i) or next(free) for i in run.class_names}
+    taken, usual = set(given.values()), {}
+    for i, name in run.class_names.items():
+        shades = [] if i in given else [c for c in usual_colors(name) if c not in taken]
+        if shades:
+            usual[i] = shades[0]
+            taken.add(shades[0])
+
+    def is_free(number: int, color: str) -> bool:
+        """Another class must not pass for water. With very many classes, that cannot be helped."""
+        is_near = any(dist(to_bytes(color), to_bytes(other)) < 60 for other in usual.values())
+        return color not in taken and not (is_near and number < 100)
+
+    free = (color for number, color in enumerate(_endless_colors()) if is_free(number, color))
+    return {i: given.get(i) or usual.get(i) or next(free) for i in run.class_names}
+
+
+def transition_colors(run: Run) -> dict[int, str]:
+    """By code. The largest changes get the strongest colours, and an unchanged class is pale."""
+    table, colors = transition_table(run).sort_values("pixels", ascending=False), class_colors(run)
+    free = _endless_colors()
+
+    def pale(color: str) -> str:
+        return "#" + bytes(round(255 - 0.15 * (255 - part)) for part in to_bytes(color)).hex()
+
+    return {
+        row.code: pale(colors[row.old]) if row.old == row.new else next(free)
+        for row in table.itertuples()
+    }
 
 
 def cluster_colors(run: Run) -> dict[int, str]:
     return dict(enumerate(distinct_colors(int(run.maps["clusters"].max()) + 1)))
+
+
+def categories(run: Run, name: str) -> tuple[xr.DataArray, dict[int, str], dict[int, str]]:
+    """One of the `CATEGORICAL` maps, with the name and the colour of each of its values."""
+    if name == "transitions":
+        found = transition_map(run)
+        return found.values, found.names, transition_colors(run)
+    if name == "clusters":
+        colors = cluster_colors(run)
+        return run.maps[name], {k: f"cluster {k}" for k in colors}, colors
+    return run.maps[name], run.class_names, class_colors(run)
 
 
 def to_bytes(color: str) -> tuple[int, ...]:

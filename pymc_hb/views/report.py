@@ -11,15 +11,17 @@ from typing import Any
 import matplotlib.style
 
 from pymc_hb.files import whole_file
-from pymc_hb.runs.diagnostics import MAX_R_HAT, MIN_ESS, diagnose
+from pymc_hb.runs.diagnostics import MAX_R_HAT, MIN_ESS, Diagnostics, diagnose
 from pymc_hb.runs.run import Run
+from pymc_hb.runs.transitions import has_transitions, old_map_confusion, transition_table
 from pymc_hb.views import plots
 from pymc_hb.views.display import evidence_weights, headline, label_figures, template
 from pymc_hb.views.palette import class_colors
+from pymc_hb.views.plots.maps import MAX_NUMBERED
 from pymc_hb.views.tables import mapped_areas
 from pymc_hb.views.viewer import data_url, map_view
 
-MAX_ISSUES = 25
+MAX_TRANSITIONS = 20
 
 _SHOWN_ELSEWHERE = ("overview", "image", "classes", "uncertainty", "novelty")
 
@@ -56,6 +58,10 @@ def _python_call(run: Run) -> str:
     return f"{call}({', '.join(inputs + keywords)})"
 
 
+def diagnostics_of(run: Run) -> Diagnostics | None:
+    return run.derived(diagnose) if "chain" in run.posterior.sizes else None
+
+
 def write_report(run: Run, path: Path, command: str | None = None) -> None:
     pictures = {
         name: data_url(_png(run, name, 120))
@@ -68,8 +74,16 @@ def write_report(run: Run, path: Path, command: str | None = None) -> None:
         run=run,
         headline=headline(run),
         figures=label_figures(run),
-        diagnostics=run.derived(diagnose),
-        limits={"r_hat": MAX_R_HAT, "ess": MIN_ESS, "issues": MAX_ISSUES},
+        diagnostics=diagnostics_of(run),
+        transitions=transition_table(run) if has_transitions(run) else None,
+        confusion=old_map_confusion(run),
+        comments={name: values.attrs.get("comment", "") for name, values in run.maps.items()},
+        limits={
+            "r_hat": MAX_R_HAT,
+            "ess": MIN_ESS,
+            "issues": MAX_NUMBERED,
+            "transitions": MAX_TRANSITIONS,
+        },
         pictures=pictures,
         colors=class_colors(run),
         areas=mapped_areas(run) if has_classes else None,
@@ -83,14 +97,18 @@ def write_report(run: Run, path: Path, command: str | None = None) -> None:
     _write_page(page, path)
 
 
-def add_section(run: Run, path: Path, name: str, **content: Any) -> bool:
-    """Put the "evaluation" or the "areas" into the report. False if it has no place for it."""
+def add_section(run: Run, path: Path, name: str, place: str | None = None, **content: Any) -> bool:
+    """Render the template `name` at its `place` in the report. False if there is no such place."""
     if not path.exists():
         write_report(run, path)
-    section = template(f"{name}.html").render(colors=class_colors(run), **content)
+    section = template(f"{name}.html").render({"colors": class_colors(run)} | content)
+    place = place or name
+    # The verdict has no marks in the reports of earlier releases.
+    ends = ('<section id="verdict">', "</section>") if place == "verdict" else None
+    start, end = ends or (f"<!-- {place} -->", f"<!-- /{place} -->")
     page, found = re.subn(
-        f"(?s)(<!-- {name} -->).*?(<!-- /{name} -->)",
-        lambda marks: marks[1] + section + marks[2],
+        f"(?s){start}.*?{end}",
+        lambda _: start + section + end,
         path.read_text("utf-8", "replace"),
         count=1,
     )

@@ -10,12 +10,13 @@ from matplotlib.colors import to_hex
 
 from pymc_hb.runs.label_issues import SUSPECT
 from pymc_hb.runs.run import Run
-from pymc_hb.views.palette import class_colors, cluster_colors, to_bytes
+from pymc_hb.views.palette import CATEGORICAL, categories, class_colors, to_bytes
 from pymc_hb.views.plots.canvas import thinned
 from pymc_hb.views.text import printable
 
 _RAMPS = {
     "label_error": "YlOrRd",
+    "change_probability": "YlOrRd",
     "novelty": "magma",
     "residual": "cividis",
     "cover_distance": "cividis",
@@ -34,12 +35,12 @@ def write_raster_style(run: Run, name: str, path: Path) -> None:
     """Classes get their own legend. A map of several bands shows its first, on a scale."""
     root = _root()
     renderer = _add(_add(root, "pipe"), "rasterrenderer", band=1, opacity=1, alphaBand=-1)
-    if name in ("classes", "clusters"):
+    if name in CATEGORICAL:
         renderer.set("type", "paletted")
         palette = _add(renderer, "colorPalette")
-        for value, color in (class_colors if name == "classes" else cluster_colors)(run).items():
-            label = run.class_names[value] if name == "classes" else f"cluster {value}"
-            _add(palette, "paletteEntry", value=value, color=color, alpha=255, label=label)
+        _, names, colors = categories(run, name)
+        for value, label in names.items():
+            _add(palette, "paletteEntry", value=value, color=colors[value], alpha=255, label=label)
     else:
         top = 1.0
         if name in ("residual", "abundance_sd", "cover_distance"):
@@ -70,6 +71,28 @@ def write_raster_style(run: Run, name: str, path: Path) -> None:
     ElementTree.ElementTree(root).write(path, encoding="utf-8")
 
 
+def _add_symbol(symbols: ElementTree.Element, name: int, kind: str, **options: Any) -> None:
+    symbol = _add(symbols, "symbol", name=name, type=kind, alpha=1)
+    layer = _add(symbol, "layer", enabled=1, **{"class": f"Simple{kind.title()}"})
+    for key, value in options.items():
+        _add(layer, "prop", k=key, v=value)
+
+
+def _rgba(color: str) -> str:
+    return ",".join(map(str, (*to_bytes(color), 255)))
+
+
+def polygon_style(run: Run) -> str:
+    """The polygons of the class map, filled with their classes' colours."""
+    root = _root()
+    renderer = _add(root, "renderer-v2", type="categorizedSymbol", attr="class")
+    listed, symbols = _add(renderer, "categories"), _add(renderer, "symbols")
+    for i, (value, color) in enumerate(class_colors(run).items()):
+        _add(listed, "category", value=value, symbol=i, render="true", label=run.class_names[value])
+        _add_symbol(symbols, i, "fill", color=_rgba(color), style="solid", outline_style="no")
+    return ElementTree.tostring(root, "unicode")
+
+
 def write_issue_style(geometry: str, path: Path) -> None:
     """Suspect patches by their doubt. Polygons are outlines, so that the image shows through."""
     root = _root()
@@ -86,18 +109,10 @@ def write_issue_style(geometry: str, path: Path) -> None:
             render="true",
             label=f"wrong at {low:.0%} to {high:.0%}",
         )
-        rgba = ",".join(map(str, (*to_bytes(color), 255)))
-        kind = "fill"
-        layer = "SimpleFill"
-        options = {"style": "no", "outline_color": rgba, "outline_width": 0.8}
         if geometry == "Point":
-            kind, layer, options = "marker", "SimpleMarker", {"color": rgba, "size": 3}
-        drawn = _add(
-            _add(symbols, "symbol", name=i, type=kind, alpha=1),
-            "layer",
-            enabled=1,
-            **{"class": layer},
-        )
-        for key, value in options.items():
-            _add(drawn, "prop", k=key, v=value)
+            _add_symbol(symbols, i, "marker", color=_rgba(color), size=3)
+        else:
+            _add_symbol(
+                symbols, i, "fill", style="no", outline_color=_rgba(color), outline_width=0.8
+            )
     ElementTree.ElementTree(root).write(path, encoding="utf-8")

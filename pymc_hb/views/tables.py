@@ -4,6 +4,7 @@ import io
 import json
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,17 @@ import pandas as pd
 from pymc_hb.errors import InputError
 from pymc_hb.files import whole_file
 from pymc_hb.io.grid import Grid
-from pymc_hb.runs.areas import totals_of
+from pymc_hb.io.points import OLD_TRUTH
+from pymc_hb.runs.class_map import class_map
+from pymc_hb.runs.ground import any_map
 from pymc_hb.runs.run import Run
 from pymc_hb.views.text import for_spreadsheet
 
 
 def mapped_areas(run: Run) -> pd.DataFrame:
     """By class id: the pixels in the map, and their hectares on the ground or NaN."""
-    totals = run.derived(totals_of)
-    columns = {"pixels": totals["mapped"].astype(int), "hectares": totals["mapped_hectares"]}
+    pixels, *hectares = class_map(run).mapped
+    columns = {"pixels": pixels.astype(int), "hectares": hectares[0] if hectares else np.nan}
     return pd.DataFrame({"name": list(run.class_names.values()), **columns}, list(run.class_names))
 
 
@@ -31,9 +34,16 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         scratch.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
-def _write_layer(
-    table: pd.DataFrame, shapes: np.ndarray, kind: str, grid: Grid, path: Path
+def add_layer(
+    target: Any,
+    name: str,
+    table: pd.DataFrame,
+    shapes: Any,
+    kind: str | None,
+    crs: Any,
+    **more: Any,
 ) -> None:
+    """Write a layer to a GeoPackage. A plain table has None for `shapes`, `kind` and `crs`."""
     import pyogrio.raw
     import shapely
 
@@ -41,22 +51,29 @@ def _write_layer(
         c.to_numpy() if c.dtype.kind in "biuf" else c.to_numpy(object, na_value=None)
         for _, c in table.items()
     ]
-    # In memory: GDAL reads meaning into some paths, such as those with an exclamation mark.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.raw.write(
-            content := io.BytesIO(),
-            shapely.to_wkb(shapes),
+            target,
+            None if shapes is None else shapely.to_wkb(shapes),
             columns,
             list(table),
-            layer=path.stem,
+            layer=name,
             driver="GPKG",
             geometry_type=kind,
-            promote_to_multi=kind != "Point",
-            crs=None if grid.crs is None else grid.crs.to_wkt(),
+            promote_to_multi=kind == "MultiPolygon",
+            crs=None if crs is None else crs.to_wkt(),
             # QGIS before 3.28 warns of later versions.
             dataset_options={"VERSION": "1.2"},
+            **more,
         )
+
+
+def _write_layer(
+    table: pd.DataFrame, shapes: np.ndarray, kind: str, grid: Grid, path: Path
+) -> None:
+    # In memory: GDAL reads meaning into some paths, such as those with an exclamation mark.
+    add_layer(content := io.BytesIO(), path.stem, table, shapes, kind, grid.crs)
     with whole_file(path) as scratch:
         scratch.write_bytes(content.getvalue())
 
@@ -84,7 +101,7 @@ def write_new_points(run: Run, table: pd.DataFrame, path: Path) -> None:
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     # As text, a GIS lets the truth be an id or a name.
-    blank = {"truth": pd.Series(None, table.index, object)} if "truth" in table else {}
+    blank = {n: pd.Series(None, table.index, object) for n in (OLD_TRUTH, "truth") if n in table}
     write_points(table.assign(**blank), Grid.of(run.maps["classes"]), path)
 
 
@@ -117,7 +134,7 @@ def _drawn_shapes(run: Run, issues: pd.DataFrame, grid: Grid) -> tuple[np.ndarra
 
 def write_issue_layer(run: Run, path: Path) -> str | None:
     """The labels to check, as shapes. Returns their kind, or None without georeferencing."""
-    issues, grid = run.label_issues, Grid.of(run.maps["clusters"])
+    issues, grid = run.label_issues, Grid.of(any_map(run.maps))
     if issues is None or grid.transform is None:
         return None
     if run.label_shapes is None and (issues["pixels"] <= 2).all():

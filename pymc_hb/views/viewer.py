@@ -5,14 +5,17 @@ import io
 
 import dask
 import numpy as np
+import xarray as xr
 from matplotlib import colormaps
 from PIL import Image
 
 from pymc_hb.io.grid import Grid
+from pymc_hb.runs.ground import any_map, pixel_metres
 from pymc_hb.runs.run import Run
-from pymc_hb.views.palette import class_colors, cluster_colors
+from pymc_hb.runs.transitions import has_transitions, transition_map
+from pymc_hb.views.palette import categories, class_colors, transition_colors
 from pymc_hb.views.plots.canvas import painted, stretched, stride, thinned
-from pymc_hb.views.plots.maps import NOVELTY_COLORS, NOVELTY_LIMIT
+from pymc_hb.views.plots.maps import NOVELTY_COLORS, NOVELTY_LIMIT, doubt
 
 SIDE = 1000
 MOST_BYTES = 350_000
@@ -39,26 +42,37 @@ def _url(rgba: np.ndarray, has_few_colors: bool = False) -> str:
     return f"data:image/webp;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
+def _painted(values: xr.DataArray, colors: dict[int, str]) -> str:
+    return _url(painted(thinned(values, SIDE).values, colors or {0: "#ffffff"}), True)
+
+
 def map_view(run: Run) -> dict:
-    """Pictures by name, bottom first; the pixels that they span; and whether south is up."""
-    maps, layers = run.maps, {}
+    """Pictures by name, bottom first; the pixels that they span; whether south is up; the scale."""
+    maps, like, layers = run.maps, any_map(run.maps), {}
     with dask.config.set(scheduler="sync"):
         if "preview" in maps:
             layers["image"] = _url(stretched(thinned(maps["preview"], SIDE).values))
-        name, colors = (
-            ("classes", class_colors(run))
-            if "classes" in maps
-            else ("clusters", cluster_colors(run))
-        )
-        layers[name] = _url(painted(thinned(maps[name], SIDE).values, colors), True)
+        if has_transitions(run):
+            layers["before"] = _painted(maps["old_classes"], class_colors(run))
+        if (name := "classes" if "classes" in maps else "clusters") in maps:
+            values, _, colors = categories(run, name)
+            layers[name] = _painted(values, colors)
+        if has_transitions(run):
+            layers["change"] = _painted(transition_map(run).values, transition_colors(run))
         if "class_probabilities" in maps:
-            largest = thinned(maps["class_probabilities"], SIDE).max("class_id", skipna=False)
-            layers["doubt"] = _url(colormaps["magma"](1 - largest.values))
+            layers["doubt"] = _url(colormaps["magma"](doubt(run, SIDE)))
         if "novelty" in maps:
             layers["novelty"] = _url(
                 NOVELTY_COLORS(thinned(maps["novelty"], SIDE).values / NOVELTY_LIMIT)
             )
-    transform, step = Grid.of(maps[name]).transform, stride(maps[name], SIDE)
-    rows, columns = (-(-size // step) * step for size in maps[name].shape)
+    transform, step = Grid.of(like).transform, stride(like, SIDE)
+    rows, columns = (-(-size // step) * step for size in like.shape)
     is_flipped = transform is not None and transform.e > 0
-    return {"layers": layers, "rows": rows, "columns": columns, "step": step, "flipped": is_flipped}
+    return {
+        "layers": layers,
+        "rows": rows,
+        "columns": columns,
+        "step": step,
+        "flipped": is_flipped,
+        "metres": pixel_metres(like),
+    }

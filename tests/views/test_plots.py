@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from matplotlib.colors import to_hex
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from rasterio import Affine
 
@@ -9,6 +9,7 @@ from pymc_hb import InputError
 from pymc_hb.views.palette import class_colors
 from pymc_hb.views.plots import PLOTS
 from pymc_hb.views.plots.canvas import MAX_SIDE
+from tests.support.class_maps import with_old_map
 from tests.support.made_up import (
     AWKWARD_NAMES,
     CLASS_MAPS,
@@ -27,8 +28,8 @@ def no_windows():
 
 @pytest.mark.parametrize("name", PLOTS)
 def test_every_plot_draws_names_that_are_not_valid_mathtext(name):
-    drawn = getattr(made_up_result(names=AWKWARD_NAMES), f"plot_{name}")()
-    assert isinstance(drawn, Figure) == (name in ("abundances", "cover", "overview"))
+    drawn = getattr(with_old_map(made_up_result(names=AWKWARD_NAMES)), f"plot_{name}")()
+    assert isinstance(drawn, Figure) == (name in ("abundances", "cover", "overview", "change"))
     drawn.figure.draw_without_rendering()
 
 
@@ -90,6 +91,7 @@ def test_the_columns_of_q_carry_their_cluster_numbers():
     [
         (CLASS_MAPS, "classes", "without labels"),
         (CLASS_MAPS, "interaction", "no interaction matrix"),
+        ((), "change", "without an old map"),
         (LABEL_MAPS, "label_issues", "no training labels"),
         (MIXING_MAPS, "image", "no picture of the image"),
         (MIXING_MAPS, "endmembers", "no endmembers"),
@@ -99,3 +101,32 @@ def test_a_missing_map_is_named(without, name, cause):
     with pytest.raises(InputError, match=cause):
         getattr(made_up_result(without=without), f"plot_{name}")()
     assert not pyplot.get_fignums()
+
+
+def test_classes_get_the_usual_colours_of_their_names_unless_the_user_gave_one():
+    names = ("Open water", "mixedForest", "urban trees", "non-forest", "Crops", "lake")
+    result = made_up_result(range(1, 7), names, given_colors={"6": "#ff00ff"})
+    colors = class_colors(result._run)
+    red, green, blue = np.array([to_rgb(color) for color in colors.values()]).T
+    assert blue[0] > green[0] > red[0]
+    assert (green > np.maximum(red, blue)).tolist() == [False, True, True, False, False, False]
+    assert min(red[4], green[4]) > 2 * blue[4]
+    assert colors[6] == "#ff00ff"
+    assert len(set(colors.values())) == 6
+
+
+def test_the_scale_bar_is_true_on_the_ground():
+    def bars(result):
+        ax = result.plot_classes()
+        return [
+            (b.txt_label.get_text(), b.size_bar.get_children()[0].get_width()) for b in ax.artists
+        ]
+
+    assert bars(made_up_result()) == [("100 m", pytest.approx(100 / 30, rel=0.002))]
+    assert bars(made_up_result(transform=None)) == []
+
+
+def test_suspect_patches_carry_the_numbers_of_their_table():
+    result = made_up_result()
+    (number,) = result.plot_label_issues().texts
+    assert (number.get_text(), number.xy) == (str(result.label_issues["patch"][0]), (0, 5))

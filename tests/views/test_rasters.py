@@ -103,3 +103,16 @@ def test_a_failure_halfway_leaves_no_file(tmp_path):
     with pytest.raises(OSError, match="disk is gone"):
         write_raster(lazy_result(fails_from=BLOCK)[0]._run, "abundances", tmp_path / "a.tif")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["classes", "class_probabilities"])
+def test_rasters_are_cloud_optimised_and_keep_a_crs_that_geotiff_lacks(tmp_path, name):
+    pole = "+proj=ob_tran +o_proj=longlat +o_lon_p=0 +o_lat_p=39.25 +lon_0=18 +datum=WGS84"
+    crs, run = rasterio.CRS.from_string(pole), made_up_result(shape=(600, 20))._run
+    run.maps = run.maps.rio.write_crs(crs)
+    write_raster(run, name, tmp_path / "map.tif")
+    with rasterio.open(tmp_path / "map.tif") as raster:
+        assert raster.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+        assert len(raster.overviews(1)) == 2
+        assert raster.crs == run.maps.rio.crs
+    assert {path.name for path in tmp_path.iterdir()} == {"map.tif", "map.tif.aux.xml"}

@@ -8,14 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pymc_hb.errors import InputError
+from pymc_hb.runs.ground import any_map
 from pymc_hb.runs.run import Run
+from pymc_hb.runs.transitions import has_transitions
 from pymc_hb.views.plots import charts, maps, sheets
 
 
 class Plot(NamedTuple):
     draw: Callable[..., None]
     needs: str
-    """A map, or "endmembers" or "interaction"."""
+    """A map, or "endmembers", "interaction", "transitions" or "panels"."""
     size: tuple[float, float] = (6.8, 4.45)
     """Inches. By default, room for one map and the longest legend."""
 
@@ -35,9 +37,11 @@ PLOTS = {
     "endmembers": Plot(charts.endmembers, "endmembers", (6.2, 4.3)),
     "interaction": Plot(charts.interaction, "interaction", (10, 4.8)),
     "abundances": Plot(sheets.abundances, "abundances"),
-    "overview": Plot(sheets.overview, "clusters"),
+    "overview": Plot(sheets.overview, "panels"),
+    "change": Plot(sheets.change, "transitions"),
 }
-_SHEETS = ("abundances", "cover", "overview")
+_SHEETS = ("abundances", "cover", "overview", "change")
+_ALSO_NEEDS = {"cover": ("cover_low", "cover_high")}
 
 _NO_TRAINING = "training labels: it was fitted without them, or predicted from another run"
 _NO_CLASSES = "classes: it was fitted without labels"
@@ -45,6 +49,8 @@ _LACKS = {
     "preview": "picture of the image: only the presets' models keep one",
     "novelty": "novelty: that comes from the classifiers, which need labels",
     "cover": "cover: it was fitted without materials",
+    "transitions": "change: it was fitted without an old map",
+    "panels": "map that the overview shows",
     "labels": _NO_TRAINING,
     "label_error": _NO_TRAINING,
     "classes": _NO_CLASSES,
@@ -54,7 +60,7 @@ _LACKS = {
 
 
 def require_image(run: Run) -> None:
-    if (shape := run.maps["clusters"].shape) and len(shape) != 2:
+    if (shape := any_map(run.maps).shape) and len(shape) != 2:
         raise InputError(
             f"Plots, rasters and the report are for images, and this field has the shape {shape}."
             " Its maps are in result.maps, and result.save keeps them."
@@ -67,7 +73,11 @@ def can_draw(run: Run, name: str) -> bool:
         return run.endmembers is not None
     if needs == "interaction":
         return run.interaction in run.posterior
-    return needs in run.maps
+    if needs == "transitions":
+        return has_transitions(run)
+    if needs == "panels":
+        return bool(sheets.overview_panels(run))
+    return all(part in run.maps for part in (needs, *_ALSO_NEEDS.get(name, ())))
 
 
 def draw(run: Run, name: str, new_figure: Callable[..., Figure] = Figure) -> Figure:
@@ -90,7 +100,8 @@ def show(run: Run, name: str, ax: Axes | None) -> Any:
     if not can_draw(run, name):
         needs = PLOTS[name].needs
         lack = _LACKS.get(needs, f"{needs}: its model has no such stage")
-        raise InputError(f"plot_{name} has nothing to show. This result has no {lack}.")
+        asked = ", or predict was asked for other maps" if run.prediction else ""
+        raise InputError(f"plot_{name} has nothing to show. This result has no {lack}{asked}.")
     if ax is not None and name in _SHEETS:
         raise TypeError(f"plot_{name} draws a figure of its own, and takes no ax.")
     if ax is not None:

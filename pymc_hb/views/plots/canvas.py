@@ -10,8 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from pymc_hb.io.grid import Grid
+from pymc_hb.runs.ground import pixel_metres
 from pymc_hb.runs.run import Run
 from pymc_hb.views.text import fonts_for, for_plot
 
@@ -47,7 +49,24 @@ def show_map(ax: Axes, like: xr.DataArray, picture: Any, title: str, **style: An
     ax.grid(False)
     ax.spines[:].set_color("0.75")
     set_title(ax, title)
+    if not ax.artists:
+        add_scale_bar(ax, like)
     return shown
+
+
+def add_scale_bar(ax: Axes, like: xr.DataArray) -> None:
+    """A round length of about a fifth of the map's width, true at its middle. Needs a CRS."""
+    if (metres := pixel_metres(like)) is None:
+        return
+    most = metres * like.shape[1] / 3.5
+    power = 10.0 ** math.floor(math.log10(most))
+    length = max(step * power for step in (1, 2, 5) if step * power <= most * (1 + 1e-9))
+    label = f"{length / 1000:,g} km" if length >= 1000 else f"{length:g} m"
+    style: dict[str, Any] = {"pad": 0.3, "borderpad": 0.4, "sep": 2, "fontproperties": {"size": 8}}
+    bar = AnchoredSizeBar(ax.transData, length / metres, label, "lower left", **style)
+    bar.size_bar.get_children()[0].set(linewidth=2, joinstyle="miter")
+    bar.patch.set(alpha=0.8, linewidth=0)
+    ax.add_artist(bar)
 
 
 def set_title(ax: Axes, title: str) -> None:
@@ -71,9 +90,11 @@ def stretched(values: np.ndarray) -> np.ndarray:
     return np.dstack([scaled, valid])
 
 
-def add_legend(owner: Any, names: Sequence[Any], colors: Sequence[Any], **placing: Any) -> None:
+def add_legend(
+    owner: Any, names: Sequence[Any], colors: Sequence[Any], most: int = MAX_LEGEND, **placing: Any
+) -> None:
     """A legend on an Axes or a Figure, by default to its right."""
-    room = MAX_LEGEND * (2 if all(len(str(name)) <= 4 for name in names) else 1)
+    room = most * (2 if all(len(str(name)) <= 4 for name in names) else 1)
     shown = len(names) if len(names) <= room else room - 1
     texts = [for_plot(name, 34 if shown <= LEGEND_ROWS else 16) for name in names[:shown]]
     handles = [Patch(facecolor=color, edgecolor="0.6", linewidth=0.4) for color in colors[:shown]]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_hb.runs.run import Run
-from pymc_hb.views.palette import class_colors, cluster_colors, distinct_colors
+from pymc_hb.views.palette import categories, class_colors, distinct_colors
 from pymc_hb.views.plots.canvas import add_colorbar, add_legend, painted, set_title, thinned
 from pymc_hb.views.plots.maps import class_legend
 from pymc_hb.views.text import endmember_names, for_plot
@@ -27,22 +27,29 @@ def endmembers(run: Run, ax: Axes) -> None:
     steps = np.ones(1) if few else np.diff(positions) / np.median(np.diff(positions))
     gaps = np.flatnonzero((steps < 0) | (steps > 4)) + 1
     colors = distinct_colors(len(spectra))
-    for values, color in zip(spectra.values.astype(float), colors, strict=True):
-        x, y = (np.insert(array, gaps, np.nan) for array in (positions, values))
+    x = np.insert(positions, gaps, np.nan)
+    for spectrum, color in zip(spectra, colors, strict=True):
+        y = np.insert(spectrum.values.astype(float), gaps, np.nan)
         ax.plot(x, y, color=color, linewidth=1.3, marker="o" if few else "", markersize=3)
+        if "sd" in spectrum.coords:
+            sd = np.insert(spectrum["sd"].values.astype(float), gaps, np.nan)
+            ax.fill_between(x, y - 2 * sd, y + 2 * sd, color=color, alpha=0.2, linewidth=0)
     if axis == "band":
         ax.locator_params(axis="x", integer=True)
     ax.set_xlabel("Wavelength (nm)" if axis == "wavelength" else "Band")
     ax.set_ylabel("Value, in the image's unit")
     ax.spines[["top", "right"]].set_visible(False)
-    set_title(ax, "Endmembers")
+    set_title(ax, "Endmembers" + ", ± 2 standard deviations" * ("sd" in spectra.coords))
     add_legend(ax, endmember_names(spectra), colors)
 
 
 def simplex(run: Run, ax: Axes) -> None:
     abundances, has_classes = thinned(run.maps["abundances"], 90), "classes" in run.maps
-    groups = thinned(run.maps["classes" if has_classes else "clusters"], 90).values.ravel()
-    colors = class_colors(run) if has_classes else cluster_colors(run)
+    if (name := "classes" if has_classes else "clusters") in run.maps:
+        values, names, colors = categories(run, name)
+        groups = thinned(values, 90).values.ravel()
+    else:
+        groups, names, colors = np.zeros(abundances[..., 0].size), {0: "pixels"}, {0: "#566270"}
     count, rng = abundances.sizes["endmember"], np.random.default_rng(0)
     weights = abundances.values.reshape(-1, count)
     # In random order, or the last rows of the image would cover the others.
@@ -70,7 +77,7 @@ def simplex(run: Run, ax: Axes) -> None:
     if has_classes:
         class_legend(run, ax)
     else:
-        add_legend(ax, [f"cluster {k}" for k in colors], list(colors.values()))
+        add_legend(ax, list(names.values()), list(colors.values()))
 
 
 def interaction(run: Run, ax: Axes) -> None:

@@ -1,13 +1,19 @@
 """Plots of one map."""
 
+from typing import Any
+
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
 
+from pymc_hb.runs.class_map import class_map
+from pymc_hb.runs.ground import any_map
 from pymc_hb.runs.label_issues import SUSPECT
 from pymc_hb.runs.run import Run
-from pymc_hb.views.palette import class_colors, cluster_colors
+from pymc_hb.runs.transitions import transition_map, transition_table
+from pymc_hb.views.palette import class_colors, cluster_colors, transition_colors
 from pymc_hb.views.plots.canvas import (
+    MAX_SIDE,
     add_colorbar,
     add_legend,
     painted,
@@ -22,11 +28,14 @@ NOVELTY_COLORS, NOVELTY_LIMIT = colormaps["bone_r"].with_extremes(over="#e6007e"
 LABEL_SIDE = 350
 """Labels are drawn on a grid no finer than this, so that single points can be seen."""
 
+MAX_NUMBERED = 25
+"""The worst suspect patches have their number beside them, and a row in the report."""
+
 MAX_DOTS = 3000
 """Up to this many point labels are drawn as dots."""
 
 
-def class_legend(run: Run, owner: object, **placing: object) -> None:
+def class_legend(run: Run, owner: object, **placing: Any) -> None:
     names, colors = list(run.class_names.values()), class_colors(run).values()
     if fonts_for(printable("".join(names))) is None:  # Their letters will be drawn as boxes.
         names = [f"{i}: {name}" for i, name in run.class_names.items()]
@@ -35,12 +44,15 @@ def class_legend(run: Run, owner: object, **placing: object) -> None:
 
 def backdrop(run: Run, ax: Axes, title: str) -> None:
     """The image in pale grey, for marks to stand out from."""
+    like = any_map(run.maps)
     if "preview" in run.maps:
         grey = stretched(thinned(run.maps["preview"]).values)
         grey[..., :3] = 0.7 + 0.3 * grey[..., :3].mean(-1, keepdims=True)
     else:
-        grey = np.where(thinned(run.maps["clusters"]).values[..., None] >= 0, [0.9] * 3, 1.0)
-    show_map(ax, run.maps["clusters"], grey, title)
+        values = thinned(like)
+        has_data = values.notnull() & (values != like.attrs.get("no_data", np.nan))
+        grey = np.where(has_data.values[..., None], [0.9] * 3, 1.0)
+    show_map(ax, like, grey, title)
 
 
 def image(run: Run, ax: Axes) -> None:
@@ -73,6 +85,26 @@ def classes(run: Run, ax: Axes, legend: bool = True) -> None:
         class_legend(run, ax)
 
 
+def old_classes(run: Run, ax: Axes) -> None:
+    values = run.maps["old_classes"]
+    show_map(ax, values, painted(thinned(values).values, class_colors(run)), "Before: the old map")
+
+
+def change(run: Run, ax: Axes) -> None:
+    found, changes = transition_map(run), set(transition_table(run).query("old != new")["code"])
+    colors = {code: color for code, color in transition_colors(run).items() if code in changes}
+    backdrop(run, ax, "Change" if colors else "No pixel has changed")
+    if colors:
+        show_map(ax, found.values, painted(thinned(found.values).values, colors), "Change")
+        add_legend(ax, [found.names[code] for code in colors], list(colors.values()), most=16)
+
+
+def change_probability(run: Run, ax: Axes, bar_below: bool = False) -> None:
+    values, style = run.maps["change_probability"], {"cmap": "YlOrRd", "vmin": 0, "vmax": 1}
+    shown = show_map(ax, values, thinned(values).values, "Probability of change", **style)
+    add_colorbar(ax, shown, "That the class is no longer the old map's", bar_below)
+
+
 def clusters(run: Run, ax: Axes, legend: bool = True) -> None:
     values, colors = run.maps["clusters"], cluster_colors(run)
     show_map(ax, values, painted(thinned(values).values, colors), "Clusters")
@@ -80,10 +112,18 @@ def clusters(run: Run, ax: Axes, legend: bool = True) -> None:
         add_legend(ax, list(colors), list(colors.values()))
 
 
+def doubt(run: Run, side: int = MAX_SIDE) -> np.ndarray:
+    """Thinned: the probability of another class than the mapped one, which may have been edited."""
+    shares = thinned(run.maps["class_probabilities"], side).values
+    if "classes" not in run.maps:
+        return 1 - shares.max(-1)
+    mapped = class_map(run).positions_of(thinned(run.maps["classes"], side).values)
+    return 1 - np.take_along_axis(shares, mapped[..., None], -1)[..., 0]
+
+
 def uncertainty(run: Run, ax: Axes, bar_below: bool = False) -> None:
     probabilities = run.maps["class_probabilities"]
-    doubt = 1 - thinned(probabilities).max("class_id", skipna=False).values
-    shown = show_map(ax, probabilities, doubt, "Uncertainty", cmap="magma", vmin=0, vmax=1)
+    shown = show_map(ax, probabilities, doubt(run), "Uncertainty", cmap="magma", vmin=0, vmax=1)
     add_colorbar(ax, shown, "Probability of another class", bar_below)
 
 
@@ -129,4 +169,13 @@ def label_issues(run: Run, ax: Axes, bar_below: bool = False) -> None:
         edgecolors="0.2",
         linewidths=0.4,
     )
+    halo = [patheffects.withStroke(linewidth=2, foreground="white")]
+    style: dict[str, Any] = {
+        "textcoords": "offset points",
+        "fontsize": 9,
+        "path_effects": halo,
+        "in_layout": False,
+    }
+    for issue in issues.head(MAX_NUMBERED).itertuples():
+        ax.annotate(str(issue.patch), (issue.column, issue.row), (5, 4), **style)
     add_colorbar(ax, marks, "Probability of being wrong", bar_below)

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pymc_hb.runs.run import Run
-from pymc_hb.views.plots import maps
-from pymc_hb.views.plots.canvas import MAX_LEGEND, panel_size, show_map, thinned
+from pymc_hb.views.plots import charts, maps
+from pymc_hb.views.plots.canvas import MAX_LEGEND, panel_size, set_title, show_map, thinned
 from pymc_hb.views.text import endmember_names, for_plot
 
 
@@ -22,6 +22,11 @@ def _panels(
     return [figure.add_subplot(grid[i]) for i in range(count)]
 
 
+def _one_scale_bar(axes: list[Axes]) -> None:
+    for bar in [bar for ax in axes for bar in ax.artists][1:]:
+        bar.remove()
+
+
 def abundances(run: Run, figure: Figure) -> None:
     whole = run.maps["abundances"]
     count = whole.sizes["endmember"]
@@ -31,6 +36,7 @@ def abundances(run: Run, figure: Figure) -> None:
     for index, (ax, name) in enumerate(zip(axes, endmember_names(whole), strict=True)):
         title = for_plot(name, 22)
         shown = show_map(ax, whole, values[..., index], title, cmap="viridis", vmin=0, vmax=1)
+    _one_scale_bar(axes)
     extend = "both" if (abs(values - 0.5) > 0.51).any() else "neither"
     bar = figure.colorbar(
         shown, ax=axes, label="Abundance", extend=extend, fraction=0.03, pad=0.015, aspect=30
@@ -50,15 +56,28 @@ def cover(run: Run, figure: Figure) -> None:
             (axes[len(names) + m], high - low, "its interval's width"),
         ]:
             shown = show_map(ax, whole, values[..., m], title, cmap="viridis", vmin=0, vmax=1)
+    _one_scale_bar(axes)
     bar = figure.colorbar(shown, ax=axes, label="Fraction", fraction=0.03, pad=0.015, aspect=30)
     bar.ax.spines[:].set_visible(False)
 
 
-def overview(run: Run, figure: Figure) -> None:
+def change(run: Run, figure: Figure) -> None:
+    before, after, chance, changed = _panels(figure, 4, 2, panel_size(run, 4), (2.8, 0.7))
+    maps.old_classes(run, before)
+    maps.classes(run, after)
+    set_title(after, "After: the new map")
+    maps.change_probability(run, chance, bar_below=True)
+    maps.change(run, changed)
+    _one_scale_bar(figure.axes)
+
+
+def overview_panels(run: Run) -> list[Callable[..., None]]:
     wanted: list[tuple[str, Callable[..., None]]] = [
         ("preview", maps.image),
         ("labels", partial(maps.labels, legend=False)),
+        ("old_classes", maps.old_classes),
         ("classes", partial(maps.classes, legend=False)),
+        ("change_probability", partial(maps.change_probability, bar_below=True)),
         ("novelty", partial(maps.novelty, bar_below=True))
         if "novelty" in run.maps
         else ("clusters", partial(maps.clusters, legend=False)),
@@ -68,12 +87,22 @@ def overview(run: Run, figure: Figure) -> None:
         ("residual", partial(maps.residual, bar_below=True)),
     ]
     plots = [plot for needs, plot in wanted if needs in run.maps][:6]
+    has_spectra = run.endmembers is not None and not run.class_names
+    return [*plots, charts.endmembers] if has_spectra else plots
+
+
+def overview(run: Run, figure: Figure) -> None:
+    plots = overview_panels(run)
     columns = 2 if len(plots) == 4 else min(len(plots), 3)
     entries, per_row = min(len(run.class_names), MAX_LEGEND), 2 * columns
-    extra = (0.3 if entries else 1.5, 1 + 0.2 * math.ceil(entries / per_row))
+    extra = (0.3 if entries else 2.5, 1 + 0.2 * math.ceil(entries / per_row))
     axes = _panels(figure, len(plots), columns, panel_size(run, 3.6), extra)
     for plot, ax in zip(plots, axes, strict=True):
+        if plot is charts.endmembers and (place := ax.get_subplotspec()):
+            # The spectra come last, and take the rest of their row.
+            ax.set_subplotspec(place.get_gridspec()[-1, place.colspan.start :])
         plot(run, ax)
+    _one_scale_bar(axes)
     if "classes" in run.maps:
         maps.class_legend(run, figure, loc="outside lower center", ncols=per_row, title="Classes")
     if run.partial:

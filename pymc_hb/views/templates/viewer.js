@@ -1,6 +1,7 @@
 const view = document.getElementById("view");
 const scene = document.getElementById("scene");
 const mark = document.getElementById("mark");
+const bar = document.getElementById("scale");
 const [columns, rows] = [+scene.dataset.columns, +scene.dataset.rows];
 let scale, left, top_;
 
@@ -10,6 +11,13 @@ function place() {
   Object.assign(scene.style, {
     width: `${columns * scale}px`, height: `${rows * scale}px`, left: `${left}px`, top: `${top_}px`,
   });
+  if (bar) {
+    const most = bar.dataset.metres / scale * 120;
+    const power = 10 ** Math.floor(Math.log10(most));
+    const length = +(power * ([5, 2].find((step) => step * power <= most) ?? 1)).toPrecision(1);
+    bar.style.width = `${length / bar.dataset.metres * scale}px`;
+    bar.textContent = length >= 1000 ? `${length / 1000} km` : `${length} m`;
+  }
 }
 
 function centre(x, y, newScale) {
