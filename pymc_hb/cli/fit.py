@@ -20,7 +20,7 @@ from pymc_hb.cli.options import (
     given,
 )
 from pymc_hb.cli.priors import parse_priors
-from pymc_hb.cli.runs import conclude, run_and_write
+from pymc_hb.cli.runs import Polygons, conclude, run_and_write
 from pymc_hb.errors import InputError
 from pymc_hb.views.folder import check_folder
 
@@ -44,6 +44,7 @@ def fit(
     evidence: Evidence = None,
     prior: Annotated[list[str] | None, flag(_PRIOR_HELP, "NAME=PRIOR")] = None,
     overwrite: Overwrite = False,
+    polygons: Polygons = False,
     reading: ImageOptions | None = None,
     label_file: LabelFileOptions | None = None,
     spectra: EndmemberOptions | None = None,
@@ -75,7 +76,7 @@ def fit(
         def run(tiles: Any) -> "Result":
             return hb.fit(cube, training, **keywords, work_dir=tiles)
 
-        result = run_and_write(run, command, out, overwrite, notes)
+        result = run_and_write(run, command, out, overwrite, notes, polygons)
     return conclude(result, out, notes)
 
 

@@ -16,7 +16,7 @@ from pymc_hb.cli.options import (
     flag,
     given,
 )
-from pymc_hb.cli.runs import conclude, run_and_write, run_file
+from pymc_hb.cli.runs import Polygons, conclude, run_and_write, run_file
 from pymc_hb.errors import InputError
 from pymc_hb.views.folder import check_folder
 from pymc_hb.views.ownership import RUN
@@ -33,6 +33,7 @@ def predict(
         str | None, flag("As for fit. By default as the run was fitted.", "drop|use")
     ] = None,
     overwrite: Overwrite = False,
+    polygons: Polygons = False,
     reading: ImageOptions | None = None,
     running: RunningOptions | None = None,
 ) -> int:
@@ -55,5 +56,6 @@ def predict(
             out,
             overwrite,
             notes,
+            polygons,
         )
     return conclude(result, out, notes)
