@@ -1,6 +1,7 @@
 """The area of pixels on the ground, which a geographic or Mercator grid does not state."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,16 +68,18 @@ def pixel_hectares(like: xr.DataArray) -> Hectares | None:
     areas = np.array([[area(row, column) for column in across] for row in down])
     areas = np.where(np.isfinite(areas), areas, np.nanmedian(areas))
     lines = np.array([np.interp(np.arange(grid.shape[1]), across, line) for line in areas])
-    rises = np.diff(lines, axis=0, append=lines[-1:])
+    return partial(_between, lines, down[1])
 
-    def hectares(rows: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
-        part, line = np.modf(rows / down[1])
-        above = line.astype(int)
-        if columns is None:
-            return lines[above] + part[:, None] * rises[above]
-        return lines[above, columns] + part * rises[above, columns]
 
-    return hectares
+def _between(
+    lines: np.ndarray, step: float, rows: np.ndarray, columns: np.ndarray | None = None
+) -> np.ndarray:
+    """Linear interpolation of `lines` (line, x), which lie `step` rows apart."""
+    above = np.minimum(rows // step, len(lines) - 2).astype(int)
+    part = rows / step - above
+    if columns is None:
+        return lines[above] + part[:, None] * np.diff(lines, axis=0)[above]
+    return (1 - part) * lines[above, columns] + part * lines[above + 1, columns]
 
 
 def pixel_metres(like: xr.DataArray) -> float | None:

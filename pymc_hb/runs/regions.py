@@ -1,6 +1,7 @@
 """The connected regions of a class map, as polygons."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,8 @@ from pymc_hb.io.grid import Grid, apply_affine
 from pymc_hb.runs.class_map import ClassMap
 from pymc_hb.runs.ground import strips
 
-BATCH = 50_000
-"""GDAL holds all the polygons that it traces, so it is given this many regions at a time."""
+BATCH = 1_000_000
+"""GDAL holds all the polygons that it traces, so it is given about this many corners at a time."""
 
 
 def _numbered(positions: np.ndarray, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -30,13 +31,14 @@ def _numbered(positions: np.ndarray, n_classes: int) -> tuple[np.ndarray, np.nda
 
 
 def _sums(mapped: ClassMap, positions: np.ndarray, regions: np.ndarray) -> dict[str, np.ndarray]:
-    """By region, with 0 for no data: sums over its pixels, and the rows that hold it."""
+    """By region, with 0 for no data: sums over its pixels, its rows, and its runs along rows."""
     size = regions.max() + 1
     sums = {"pixels": np.zeros(size, int), "top": np.full(size, len(regions), np.int32)}
-    sums["bottom"] = np.zeros(size, np.int32)
+    sums["bottom"], sums["runs"] = np.zeros(size, np.int32), np.zeros(size, int)
     for rows in strips(len(regions)):
         own, parts = regions[rows].ravel(), {}
         np.add.at(sums["pixels"], own, 1)
+        np.add.at(sums["runs"], own[np.diff(own, prepend=0) != 0], 1)
         sums["top"][own], sums["bottom"][own] = np.minimum(sums["top"][own], rows.start), rows.stop
         if mapped.hectares:
             parts["hectares"] = mapped.hectares(np.r_[rows])
@@ -71,13 +73,15 @@ def polygons(mapped: ClassMap) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
     def placed(corners: np.ndarray) -> np.ndarray:
         return np.column_stack(apply_affine(transform, corners[:, 0] - 0.5, corners[:, 1]))
 
-    for first in range(1, counts.sum() + 1, BATCH):
-        table = pd.DataFrame({name: values[first : first + BATCH] for name, values in sums.items()})
+    # A run has two corners or so, and a polygon costs as much as ten.
+    batch = np.cumsum(2 * sums.pop("runs")[1:] + 10) // BATCH
+    for first, end in pairwise([*1 + np.flatnonzero(np.diff(batch, prepend=-1)), len(batch) + 1]):
+        table = pd.DataFrame({name: values[first:end] for name, values in sums.items()})
         top, bottom = table.pop("top").min(), table.pop("bottom").max()
         ids = mapped.ids[np.searchsorted(counts.cumsum(), first + table.index)]
         table.insert(0, "class", ids)
         table.insert(1, "name", table["class"].map(mapped.names))
         if "mean_probability" in table:
             table["mean_probability"] /= table["pixels"]
-        outlines = _traced(regions[top:bottom], first, first + len(table) - 1, top)
+        outlines = _traced(regions[top:bottom], first, end - 1, top)
         yield table, shapely.transform(outlines, placed)

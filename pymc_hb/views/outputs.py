@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from pymc_hb.errors import InputError
 from pymc_hb.runs.class_map import class_map
 from pymc_hb.runs.run import Run
 from pymc_hb.runs.storage import write_run
@@ -9,7 +10,7 @@ from pymc_hb.runs.transitions import has_transitions, old_map_confusion, transit
 from pymc_hb.views.assessment import Assessment, write_assessment
 from pymc_hb.views.endmembers import write_endmembers
 from pymc_hb.views.folder import replacing_run
-from pymc_hb.views.ownership import RASTERS, REPORT, RUN
+from pymc_hb.views.ownership import RASTERS, REPORT, RUN, is_ours
 from pymc_hb.views.plots import can_draw, require_image
 from pymc_hb.views.polygons import write_polygons
 from pymc_hb.views.rasters import write_raster
@@ -30,6 +31,12 @@ def write_folder(
     require_image(run)
     if polygons:
         class_map(run)  # Refuses a run without classes before anything is written.
+    for name in assessment.tables() if assessment else ():
+        if (folder / name).exists() and not is_ours(folder / name):
+            raise InputError(
+                f"{folder / name} was not written by pymc-hb, so it is never replaced. Move it, or"
+                " choose another folder."
+            )
     with replacing_run(folder, overwrite, run.inputs) as new:
         write_run(new / RUN, run)
         for name in RASTERS:

@@ -16,7 +16,7 @@ from pymc_hb.runs.run import Run
 from pymc_hb.runs.transitions import has_transitions, old_map_confusion, transition_table
 from pymc_hb.views import plots
 from pymc_hb.views.display import evidence_weights, headline, label_figures, template
-from pymc_hb.views.palette import class_colors
+from pymc_hb.views.palette import class_colors, transition_colors
 from pymc_hb.views.plots.maps import MAX_NUMBERED
 from pymc_hb.views.tables import mapped_areas
 from pymc_hb.views.viewer import data_url, map_view
@@ -76,6 +76,7 @@ def write_report(run: Run, path: Path, command: str | None = None) -> None:
         figures=label_figures(run),
         diagnostics=diagnostics_of(run),
         transitions=transition_table(run) if has_transitions(run) else None,
+        change_colors=transition_colors(run) if has_transitions(run) else {},
         confusion=old_map_confusion(run),
         comments={name: values.attrs.get("comment", "") for name, values in run.maps.items()},
         limits={

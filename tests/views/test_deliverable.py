@@ -36,7 +36,7 @@ def run(line):
 
 
 def test_polygons_are_valid_and_tile_the_map(tmp_path, monkeypatch):
-    monkeypatch.setattr(regions, "BATCH", 500)
+    monkeypatch.setattr(regions, "BATCH", 5000)
     shares = calibrated((300, 30))[0].class_probabilities.values
     shares[5:9, 5:9] = np.nan
     result = result_of(shares, names=AWKWARD_NAMES)
@@ -168,3 +168,12 @@ def test_classes_alone_are_enough_for_areas():
     assert result.estimate_areas(filled(result, truth))["pixels"].sum() == pytest.approx(5400)
     with pytest.raises(hb.InputError, match="class_probabilities"):
         result.label_next()
+
+
+@pytest.mark.parametrize("name", ["areas.csv", "classes.gpkg", "endmembers.csv"])
+def test_a_users_own_file_is_never_replaced(no_pictures, name):
+    Path(name).write_text("mine")
+    result = made_up_result()
+    with pytest.raises(hb.InputError, match="never replaced"):
+        result.write(".", overwrite=True, points=filled(result, result.classes.values, 20))
+    assert Path(name).read_text() == "mine"
