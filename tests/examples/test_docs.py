@@ -54,6 +54,7 @@ def test_the_analysts_tutorial(tmp_path, monkeypatch):
     assert names["second"].wrong_label_share < names["first"].wrong_label_share / 2
     assert names["areas"]["overall_accuracy"].iloc[0] > 0.85
     assert (tmp_path / "run/report.html").exists()
+    assert {"classes.gpkg", "areas_by_zone.csv"} < {p.name for p in (tmp_path / "final").iterdir()}
 
 
 @pytest.mark.parametrize("name", ["volume", "regions", "dates"])
