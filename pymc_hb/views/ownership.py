@@ -7,6 +7,7 @@ from pathlib import Path
 RASTERS = (
     "classes", "class_probabilities", "clusters", "abundances", "abundance_sd", "label_error",
     "residual", "novelty", "cover", "cover_low", "cover_high", "cover_distance",
+    "abundances_low", "abundances_high", "change_probability", "transitions",
 )  # fmt: skip
 RUN, REPORT, DEMO_NOTE = "run.nc", "report.html", "demo.txt"
 EVALUATION = ("accuracy.csv", "confusion.csv")
@@ -19,14 +20,24 @@ _MARKS = {
     "accuracy.csv": b"class_id,name,pixels,recall,precision,f1",
     "confusion.csv": b"true class (rows) by predicted class",
     AREAS: b"class_id,name,mapped,pixels,low,high",
+    "areas_by_zone.csv": b"zone,class_id,name,mapped,pixels,low,high",
+    "areas_of_transitions.csv": b"code,old,new,name,mapped,pixels,low,high",
+    "areas_of_transitions_by_zone.csv": b"zone,code,old,new,name,mapped,pixels,low,high",
+    "error_matrix.csv": b"unit,mapped,name,true_",
+    "error_matrix_of_transitions.csv": b"unit,mapped,name,true_",
+    "transitions.csv": b"old_name,new_name,code",
+    "old_map_confusion.csv": b"class_id,name,old_code_",
+    "endmembers.hdr": b"Made by pymc-hb",
+    "purest_pixels.csv": b"endmember,rank,row,column,x,y",
 }
 _LAYERS = (*(f"{name}.tif" for name in RASTERS), "label_issues.gpkg")
 _SIDECARS = {
     **{f"{layer}{ending}": layer for layer in _LAYERS[:-1] for ending in (".aux.xml", ".ovr")},
     **{f"{layer.partition('.')[0]}.qml": layer for layer in _LAYERS},
+    **dict.fromkeys(["endmembers.sli", "endmembers.csv", "endmembers_sd.csv"], "endmembers.hdr"),
 }
 """Our styles, and the statistics and pyramids that a GIS adds. They belong to their layer."""
-OUTPUTS = (RUN, *_MARKS, *_LAYERS, *_SIDECARS)
+OUTPUTS = (RUN, *_MARKS, *_LAYERS, "classes.gpkg", *_SIDECARS)
 """Every name that a run's file may have."""
 
 
@@ -49,8 +60,11 @@ def is_ours(path: Path) -> bool:
             with closing(
                 sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)
             ) as layers:
+                if path.name == "classes.gpkg":
+                    styles = layers.execute("select description from layer_styles")
+                    return ("Made by pymc-hb",) in styles
                 return layers.execute("select suggested_class from label_issues") is not None
-        mark = next(mark for name, mark in _MARKS.items() if path.name.endswith(name))
+        mark = _MARKS[max(filter(path.name.endswith, _MARKS), key=len)]
         return mark in path.read_bytes() and (path.suffix != ".png" or is_ours(path.with_name(RUN)))
     except (OSError, RuntimeError, KeyError, sqlite3.Error):
         return False
