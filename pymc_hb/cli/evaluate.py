@@ -32,6 +32,7 @@ def evaluate(
     Pixels that had a training label are left out. Filled validation points give areas too.
     """
     from pymc_hb.evaluation.accuracy import assess, require_classes
+    from pymc_hb.io.addresses import Address
     from pymc_hb.io.grid import Grid
     from pymc_hb.io.points import sample_subject
 
@@ -44,6 +45,7 @@ def evaluate(
             truth,
             require_classes(result),
             field=chosen.label_field,
+            name_field=chosen.name_field,
             variable=chosen.label_variable,
             zero_is_class=bool(chosen.zero_is_class),
         )
@@ -52,7 +54,7 @@ def evaluate(
     say(accuracy)
     say("These count pixels. For areas and accuracies with intervals, see validation-points.")
     try:
-        if written := save_evaluation(result, path, accuracy, Path(truth).name, notes, overwrite):
+        if written := save_evaluation(result, path, accuracy, Address.of(truth).name, notes, overwrite):
             say(f"Wrote {', '.join(map(str, written))}")
     except OSError as error:
         complain("warning", f"The figures could not be saved beside the run: {error}")

@@ -11,6 +11,7 @@ from pymc_hb.cli.options import (
     Images,
     LabelFileOptions,
     ModelOptions,
+    OldMapOptions,
     Out,
     Overwrite,
     RunningOptions,
@@ -47,6 +48,7 @@ def fit(
     polygons: Polygons = False,
     reading: ImageOptions | None = None,
     label_file: LabelFileOptions | None = None,
+    old: OldMapOptions | None = None,
     spectra: EndmemberOptions | None = None,
     model: ModelOptions | None = None,
     sampling: SamplingOptions | None = None,
@@ -54,10 +56,10 @@ def fit(
 ) -> int:
     """Fit an image, and write its maps and a report.
 
-    Without labels, the image is only unmixed and clustered.
+    Without labels or an old map, the image is only unmixed and clustered.
     """
     inputs = {"labels": labels, "evidence": evidence, "confidence_field": confidence_field}
-    inputs |= given(reading, label_file, spectra)
+    inputs |= given(reading, label_file, old, spectra)
     keywords = given(model, sampling, running)
     flags = inputs | {"prior": tuple(prior or ())} | keywords
     _check_companions(flags)
@@ -93,6 +95,7 @@ def _check_companions(flags: dict[str, Any]) -> None:
             "evidence",
         )
         * (not flags["labels"]),
+        "--old-map": ("old_map_field", "legend", "old_image") * ("old_map" not in flags),
         "--endmembers FILE": ("select_endmembers", "endmember_variable", "materials")
         * (spectra is None or _number(spectra) is not None),
     }
@@ -130,7 +133,10 @@ def read_values(flags: dict[str, Any], image: "xr.DataArray") -> dict[str, Any]:
     from pymc_hb.io import open_map
     from pymc_hb.io.libraries import read_library
 
-    values: dict[str, Any] = {n: flags[n] for n in ("materials", "evidence") if flags.get(n)}
+    as_they_are = ("materials", "evidence", "old_map", "legend", "old_image")
+    values: dict[str, Any] = {name: flags[name] for name in as_they_are if flags.get(name)}
+    if field := flags.get("old_map_field"):
+        values["old_map"] = hb.open_labels(flags["old_map"], image, field=field)
     if (text := flags.get("confidence")) is not None:
         number = _number(text)
         try:

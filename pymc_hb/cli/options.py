@@ -65,6 +65,17 @@ class LabelFileOptions:
     zero_is_class: Annotated[bool | None, flag("Take a raster's 0 as a class.", negative=())] = None
 
 
+@_group("Old map", 2)
+@dataclass(frozen=True)
+class OldMapOptions:
+    old_map: Annotated[
+        str | None, flag("An earlier land-cover map: a raster, polygons or a run's folder.", "FILE")
+    ] = None
+    old_map_field: Annotated[str | None, flag("The attribute with its codes.", "NAME")] = None
+    legend: Annotated[str | None, flag("A table of its codes and their classes.", "CSV")] = None
+    old_image: Annotated[str | None, flag("The image of its date.", "FILE")] = None
+
+
 @_group("Endmembers", 3)
 @dataclass(frozen=True)
 class EndmemberOptions:

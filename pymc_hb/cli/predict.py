@@ -28,6 +28,9 @@ def predict(
     /,
     *,
     out: Out,
+    maps: Annotated[
+        str | None, flag("Make only these: classes,class_probabilities. By default all.", "LIST")
+    ] = None,
     evidence: Evidence = None,
     missing_bands: Annotated[
         str | None, flag("As for fit. By default as the run was fitted.", "drop|use")
@@ -42,6 +45,7 @@ def predict(
         raise InputError(f"{out} holds the run itself, which would be lost. Choose another folder.")
     check_folder(out, overwrite, [*image, evidence, *given(reading).values()])
     more: dict = {"evidence": evidence, "missing_bands": missing_bands}
+    more["maps"] = None if maps is None else [name.strip() for name in maps.split(",")]
     with plain_warnings() as notes:
         trained, cube = hb.load(run_file(run)), hb.open_image(image, **given(reading))
         result = run_and_write(

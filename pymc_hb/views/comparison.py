@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.grid import Grid
+from pymc_hb.runs.ground import any_map
 from pymc_hb.runs.run import Run
 from pymc_hb.views.text import printable
 
@@ -17,6 +18,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NOISE_MARGIN = 2
+_LEFT_OUT = (
+    "That noise leaves out the choice of labels and each map's own errors, which change far more"
+    " pixels. This is therefore no measure of change on the ground: for that, fit with old_map and"
+    " old_image."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,6 +37,7 @@ class Comparison:
         The number of pixels for each change, from ``before`` to ``after``, largest first.
     by_chance : int or None
         How many pixels other random draws alone would change, judged by the chains of each result.
+        It leaves out the choice of labels, and the maps' own errors.
         If the change is within that noise, `changed` and `transitions` are empty.
     """
 
@@ -52,6 +59,8 @@ class Comparison:
             printable(f"  {row.pixels:,} from {row.before} to {row.after}")
             for row in self.transitions.head(3).itertuples()
         ]
+        if count and self.by_chance is not None:
+            lines.append(_LEFT_OUT)
         return "\n".join(lines)
 
     def plot(self, var_name: str | None = None) -> "Figure":
@@ -75,13 +84,15 @@ class Comparison:
 
 def compare(before: Run, after: Run) -> Comparison:
     """Compare two results on the same grid."""
-    first, second = (Grid.of(run.maps["clusters"]) for run in (before, after))
+    first, second = (Grid.of(any_map(run.maps)) for run in (before, after))
     if not first.coincides_with(second):
         raise InputError(
             f"Results can only be compared on one grid. The first has the shape {first.shape} and"
             f" covers {first.extent()}; the second {second.shape} and {second.extent()}."
         )
     by_class = "classes" in before.maps and "classes" in after.maps
+    if not (by_class or ("clusters" in before.maps and "clusters" in after.maps)):
+        raise InputError("To be compared, both results need their classes, or their clusters.")
     old, new = (run.maps["classes" if by_class else "clusters"] for run in (before, after))
     valid = (old.values != old.attrs["no_data"]) & (new.values != new.attrs["no_data"])
     pairs = pd.DataFrame({"before": old.values[valid], "after": new.values[valid]})
@@ -121,7 +132,8 @@ def _noise(before: Run, after: Run, field: str) -> dict[str, float]:
 
 
 def _swung(before: Run, after: Run, same: dict[int, int]) -> float:
-    if sorted(same.values()) != list(after.class_names):
+    has_both = all("class_probabilities" in run.maps for run in (before, after))
+    if not has_both or sorted(same.values()) != list(after.class_names):
         return 1
     old = before.maps["class_probabilities"].sel(class_id=list(same)).data
     new = after.maps["class_probabilities"].sel(class_id=list(same.values())).data

@@ -49,7 +49,8 @@ def _python_call(run: Run) -> str:
         call, inputs = "hb.sample", ["model"]
     else:
         call = "hb.fit"
-        inputs = ["image", *["labels"] * bool(run.class_names), "endmembers=result.endmembers"]
+        inputs = ["image", *["labels"] * ("labels" in run.maps), "endmembers=result.endmembers"]
+        inputs += ["old_map=old_map", "legend=legend"] * ("old_map" in run.maps)
         inputs += ["priors=priors"] * bool(run.priors)
     keywords = [
         f"{name}=result.settings[{name!r}]" if hasattr(value, "dims") else f"{name}={value!r}"
