@@ -54,7 +54,9 @@ def evaluate(
     say(accuracy)
     say("These count pixels. For areas and accuracies with intervals, see validation-points.")
     try:
-        if written := save_evaluation(result, path, accuracy, Address.of(truth).name, notes, overwrite):
+        if written := save_evaluation(
+            result, path, accuracy, Address.of(truth).name, notes, overwrite
+        ):
             say(f"Wrote {', '.join(map(str, written))}")
     except OSError as error:
         complain("warning", f"The figures could not be saved beside the run: {error}")

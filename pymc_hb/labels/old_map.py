@@ -10,9 +10,10 @@ from scipy import ndimage
 
 from pymc_hb.defaults import DEFAULTS
 from pymc_hb.errors import MAX_CLASSES, InputError, note_input
+from pymc_hb.labels.cells import cell_side
 from pymc_hb.labels.training import TrainingLabels
 
-LARGEST_CELL, PRIOR_CELLS = 32, 5
+PRIOR_CELLS = 5
 MOST_CELLS = 1000
 """A map's bias does not average out, so more cells than that make it no better."""
 UNLISTED = 0.3
@@ -63,31 +64,6 @@ class OldMap:
         sigma = float(np.clip(self.cell / 2, 1.5, 6.5))
         sums = ndimage.gaussian_filter(rows.astype("f4")[index], sigma, truncate=2, axes=(0, 1))
         return (sums[..., :-1] + 1e-3) / (sums[..., -1:] + 1e-3)
-
-
-def cell_side(index: np.ndarray) -> float:
-    """The side of the square cells that a map (H, W) seems to be made of, or 1.
-
-    In such a map, neither a straight border nor the way between two borders is shorter than that.
-    """
-    lengths = []
-    part = index[: max(4_000_000 // index.shape[1], 256)]
-    for grid in (part, part.T):
-        borders = (grid[1:] != grid[:-1]) & (grid[1:] >= 0) & (grid[:-1] >= 0)
-        # Runs that the image's side or a gap cuts short tell nothing.
-        is_known = (grid[1:] >= 0) & (grid[:-1] >= 0)
-        for values in (np.where(is_known, borders, -1), np.where(grid >= 0, grid + 1, -1)):
-            flat = np.pad(values, [(0, 0), (1, 1)], constant_values=-1).ravel()
-            starts = np.flatnonzero(np.diff(flat)) + 1
-            is_whole = (
-                (flat[starts[:-1]] > 0) & (flat[starts[:-1] - 1] >= 0) & (flat[starts[1:]] >= 0)
-            )
-            lengths.append(np.diff(starts)[is_whole])
-    straight, across = np.concatenate(lengths[::2]), np.concatenate(lengths[1::2])
-    if min(len(straight), len(across)) < 4:
-        return 1.0
-    side = min(np.quantile(straight, 0.25, method="lower"), np.quantile(across, 0.1))
-    return float(min(side, LARGEST_CELL))
 
 
 def _key(text: Any) -> str:

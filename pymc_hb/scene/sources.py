@@ -10,7 +10,8 @@ import xarray as xr
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.arguments import opened_labels
 from pymc_hb.io.old_maps import opened_old_map, read_legend
-from pymc_hb.labels.old_map import OldMap, cell_side, joined
+from pymc_hb.labels.cells import cell_side
+from pymc_hb.labels.old_map import OldMap, joined
 from pymc_hb.labels.training import TrainingLabels, as_grid
 
 
