@@ -11,10 +11,10 @@ class Constants:
     # The learners.
     context_weight: float = 0.7
     """The prior mean of the context trees' weight in the stack."""
-    pixel_weight: float = 0.35
+    pixel_weight: float = 0.4
     """The same for the pixel trees."""
     cluster_weight: float = 0.2
-    """The same for the pixel clusters. The field clusters have half of it."""
+    """The same for the pixel clusters."""
     own_weight: float = 0.4
     """The same for the user's own evidence, whose prior is exponential."""
     weight_shape: float = 6.0

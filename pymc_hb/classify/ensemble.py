@@ -16,7 +16,6 @@ from pymc_hb.defaults import DEFAULTS
 from pymc_hb.saved import Saved
 from pymc_hb.scene.layers import (
     CONTEXT,
-    PIXEL,
     SURROUNDINGS,
     Layers,
     rows_of,
@@ -26,6 +25,7 @@ from pymc_hb.scene.layers import (
 )
 
 MOST_A_TREE, FEWEST_MIXTURES = 1000, 400
+SPECTRUM = ("bands", "shape")
 LIKENED = ("broad_2", "whitened_2")
 """The layers on which a label is like or unlike the other patches."""
 
@@ -52,12 +52,12 @@ def _trees(
     from sklearn.tree import ExtraTreeClassifier
 
     trees, leaves, gain = [], [], tree_gain(rows)
-    rows = rows * gain
+    rows, share = rows * gain, max(1.5 / np.sqrt(rows.shape[1]), 0.2)
     for seed in rng.integers(2**31, size=count):
         some = rng.permutation(len(rows))[:MOST_A_TREE]
         mixed, larger = edge_pixels(rows, is_around, max(len(some), FEWEST_MIXTURES), rng)
         targets = classes[np.r_[some, larger]]
-        tree = ExtraTreeClassifier(max_features="sqrt", random_state=seed)
+        tree = ExtraTreeClassifier(max_features=min(share, 1.0), random_state=seed)
         trees.append(grown(tree, np.vstack([rows[some], mixed]), targets))
         leaves.append(np.unique(targets)[trees[-1].value[:, 0].argmax(1)])
     return Trees.of(trees, leaves, gain)
@@ -131,9 +131,8 @@ class Ensemble(Saved):
         shape, floor, less = DEFAULTS.weight_shape, DEFAULTS.score_floor, 1 + is_quick
         recipes = {
             "context trees": (DEFAULTS.context_weight, partial(_trees, 4 // less), CONTEXT, 4),
-            "pixel trees": (DEFAULTS.pixel_weight, partial(_trees, 2 // less), PIXEL, 4),
+            "pixel trees": (DEFAULTS.pixel_weight, partial(_trees, 2 // less), SPECTRUM, 4),
             "pixel clusters": (DEFAULTS.cluster_weight, _clusters, ("broad",), 1),
-            "field clusters": (DEFAULTS.cluster_weight / 2, _clusters, ("whitened_32",), 1),
         }
         learners: dict[str, Any] = {n: _bag(training, *r[1:]) for n, r in recipes.items()}
         priors = {name: (recipe[0], shape) for name, recipe in recipes.items()}
