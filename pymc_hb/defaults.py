@@ -28,21 +28,21 @@ class Constants:
     edge_contrast: float = 16.0
     """Across an edge of this many times the usual contrast, neighbours pull with a power of 0.6."""
     edge_blur: float = 0.25
-    """The weight of each side's neighbour in a pixel's probabilities, against 1 for its own."""
+    """The most weight that a side's neighbour has in a pixel's probabilities, against its own."""
 
     # How labels err.
     confidence_prior: tuple[float, float] = (4, 1)
     patch_error_prior: tuple[float, float] = (1, 14)
     voted_patch_prior: tuple[float, float] = (1, 50)
     """In place of `patch_error_prior` where the labels have `many_strays`."""
-    patch_discount: float = 0.75
+    training_patch_prior: tuple[float, float] = (1, 6)
+    """In place of `patch_error_prior` when the sample weights are set. A doubted patch still trains
+    some of the trees, so doubt costs less there than in the list of labels to check."""
+    patch_discount: float = 0.85
     """A patch of n labels counts as n to the power of one less this."""
     rim_errors: float = 3.0
     """A label on a polygon's rim is wrong about this many times as often as one inside."""
-    benefit_of_doubt: float = 2.0
-    """Added to a patch's log-odds of being right when it trains. To lose the one right patch of an
-    unusual kind costs more than to keep a wrong one, which its rivals outvote."""
-    likeness: float = 0.7
+    likeness: float = 0.5
     """A label that is this far from all other patches, as a share of the usual distance between
     classes, is judged at half strength."""
     trust_rounds: int = 2

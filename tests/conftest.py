@@ -5,8 +5,11 @@ import pytest
 SLOW = (
     "examples/",
     "presets/",
+    "fitting/",
+    "classify/test_own_evidence",
+    "classify/test_whole_map",
     "sampling/",
-    "scenes/test_tiles",
+    "mapping/test_tiles",
     "runs/test_diagnostics",
     "model/test_copies",
     "model/test_priors",

@@ -13,7 +13,7 @@ import pytest
 import rasterio
 
 import pymc_hb as hb
-from pymc_hb.cli import main, options, runs
+from pymc_hb.cli import main, runs
 from pymc_hb.settings import Settings
 from pymc_hb.views import report
 from tests.support.made_up import NORTH_UP, UTM, made_up_result
@@ -78,14 +78,15 @@ def test_help_imports_nothing_heavy():
     assert b"--n-clusters" in done.stdout
 
 
-def test_every_setting_and_sampling_keyword_has_a_flag():
-    assert {f.name for f in fields(options.ModelOptions)} == {f.name for f in fields(Settings)}
-    parameters = [p for f in (hb.sample, hb.fit) for p in inspect.signature(f).parameters.values()]
-    keywords = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
-    keywords -= {"preset", "endmembers", "priors", "work_dir", "materials", "evidence", "mp_ctx"}
-    assert keywords <= {
-        f.name for f in fields(options.SamplingOptions) + fields(options.RunningOptions)
-    }
+def test_every_setting_and_sampling_keyword_has_a_flag(capsys):
+    for command, function in [("fit", hb.fit), ("predict", hb.Result.predict)]:
+        assert main([command, "--help"]) == 0
+        flags = set(re.findall(r"--([a-z-]+)", capsys.readouterr().out))
+        parameters = inspect.signature(function).parameters.values()
+        names = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
+        names |= {part.name for part in fields(Settings) if command == "fit"}
+        names -= {"priors", "work_dir", "mp_ctx"}
+        assert {name.replace("_", "-") for name in names} <= flags
 
 
 def test_fit_repeat_evaluate_and_predict(capsys):

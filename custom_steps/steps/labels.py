@@ -12,6 +12,7 @@ from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.kernels import labels as kernels
 from custom_steps.kernels.vector_math import new_key
+from custom_steps.lattice import Lattice
 from custom_steps.simulation import (
     Term,
     draw_labels,
@@ -36,11 +37,65 @@ def scaled(term: Term, power: float) -> Term:
     return tempered
 
 
-class LabelUpdate(Update):
-    """p(z_p = k | rest) ∝ exp(unary + beta × agreeing neighbours) × each child's density.
+class FieldMoves:
+    """A sweep on plain arrays. Where tuning finds it pays, a Swendsen-Wang move comes first."""
 
-    Where tuning finds that it pays, a Swendsen-Wang move comes before each sweep.
-    """
+    def __init__(self, lattice: Lattice, n_labels: int, tries_groups: bool = True) -> None:
+        self.lattice, self.n_labels, self.tries_groups = lattice, n_labels, tries_groups
+        self.reset()
+
+    def reset(self) -> None:
+        self.moves_groups, self._tuned = False, 0
+        self._jumps: deque[tuple[float, int]] = deque(maxlen=8)
+
+    def _may_stick(self, beta: float) -> bool:
+        """Where all its edges together pull a site by less than 1, single sites mix fast."""
+        return bool(beta) and self.lattice.is_attractive and beta * self._most_weight > 1
+
+    @cached_property
+    def _most_weight(self) -> float:
+        starts, _, weights = self.lattice.adjacency
+        return float(np.diff(np.r_[0, weights.cumsum(dtype=float)][starts]).max())
+
+    def __call__(
+        self,
+        labels: np.ndarray,
+        terms: list[Term],
+        beta: float,
+        rng: np.random.Generator,
+        tuning: bool,
+        threads: int = 1,
+        kept: np.ndarray | None = None,
+        sort_by: tuple[np.ndarray, int] | None = None,
+    ) -> None:
+        """Redraw `labels` (P,) in place. `terms` holds the unary term, then any evidence.
+
+        `kept` (P, K) receives their probabilities. `sort_by` holds other labels that a term looks
+        up, and their number.
+        """
+        key, jump, lattice = new_key(rng), None, self.lattice
+        self._tuned += tuning
+        is_trial = tuning and self._tuned % 4 == 0 and self.tries_groups
+        if self._may_stick(beta) and (self.moves_groups or is_trial):
+            alone = total_logits(terms, lattice.sites, self.n_labels)
+            jump = move_groups(lattice, alone.T, beta, labels, rng)
+        before = labels.copy() if tuning and jump is not None else None
+        terms = [terms[0], *[neighbour_term(lattice, labels, beta)] * bool(beta), *terms[1:]]
+
+        def update(pixels: np.ndarray) -> None:
+            if sort_by:
+                pixels, _ = kernels.sort_by_label(pixels, *sort_by)
+            draw_labels(total_logits(terms, pixels, self.n_labels), pixels, key, labels, kept)
+
+        for_each_colour(lattice, beta != 0, update, threads)
+        if jump is not None and before is not None:
+            self._jumps.append((jump, int(np.count_nonzero(labels != before))))
+            by_groups, by_sites = np.sum(self._jumps, 0)
+            self.moves_groups = by_groups > GROUP_MOVE_COST * by_sites
+
+
+class LabelUpdate(Update):
+    """p(z_p = k | rest) ∝ exp(unary + beta × agreeing neighbours) × each child's density."""
 
     method = "Potts Gibbs"
     tuned = ("moves_groups",)
@@ -60,11 +115,12 @@ class LabelUpdate(Update):
         self.reason = f"a Potts field, with evidence from {', '.join(sources) or 'nothing else'}"
         linked = [c.name for c in self.children if isinstance(c, PottsFactor) and c.parent == name]
         self._sort_by = self.field.parent or next(iter(linked), None)
+        self.moves = FieldMoves(self.lattice, self.n_labels, self.field.options.tune_beta is None)
         self.reset()
 
     def reset(self) -> None:
-        self.moves_groups, self._tuned = False, 0
-        self._jumps: deque[tuple[float, int]] = deque(maxlen=8)
+        self.moves.reset()
+        self.moves_groups = False
 
     @classmethod
     def match(cls, structure: Structure, name: str) -> Self | None:
@@ -96,42 +152,16 @@ class LabelUpdate(Update):
         terms = self.prior(state, state.labels(self.name)) + self.evidence(state)
         return total_logits(terms, self.lattice.sites if sites is None else sites, self.n_labels).T
 
-    def _may_stick(self, beta: float) -> bool:
-        """Where all its edges together pull a site by less than 1, single sites mix fast."""
-        return self.lattice.is_attractive and beta * self._most_weight > 1
-
-    @cached_property
-    def _most_weight(self) -> float:
-        starts, _, weights = self.lattice.adjacency
-        return float(np.diff(np.r_[0, weights.cumsum(dtype=float)][starts]).max())
-
     def __call__(self, state: State, rng: np.random.Generator) -> None:
-        labels, key = state.labels(self.name).copy(), new_key(rng)
-        evidence, beta = self.evidence(state), self.field.beta(state)
-        terms, jump = self.prior(state, labels) + evidence, None
-        self._tuned += state.tuning
-        is_trial = state.tuning and self._tuned % 4 == 0 and self.field.options.tune_beta is None
-        if self._may_stick(beta) and (self.moves_groups or is_trial):
-            alone = total_logits([terms[0], *evidence], self.lattice.sites, self.n_labels)
-            jump = move_groups(self.lattice, alone.T, beta, labels, rng)
-        before = labels.copy() if state.tuning and jump is not None else None
-        kept = self.conditionals(state)
-        other = self._sort_by and (
-            state.labels(self._sort_by),
-            self.structure.fields[self._sort_by].n_labels,
-        )
-
-        def update(pixels: np.ndarray) -> None:
-            if other:
-                pixels, _ = kernels.sort_by_label(pixels, *other)
-            draw_labels(total_logits(terms, pixels, self.n_labels), pixels, key, labels, kept)
-
-        for_each_colour(self.lattice, beta != 0, update, state.threads)
+        labels, other = state.labels(self.name).copy(), None
+        if self._sort_by:
+            other = state.labels(self._sort_by), self.structure.fields[self._sort_by].n_labels
+        terms, kept = [self.field.unary(state), *self.evidence(state)], self.conditionals(state)
+        self.moves.moves_groups = self.moves_groups
+        beta = self.field.beta(state)
+        self.moves(labels, terms, beta, rng, state.tuning, state.threads, kept, other)
+        self.moves_groups = self.moves.moves_groups
         state.set_labels(self.name, labels)
-        if jump is not None and before is not None:
-            self._jumps.append((jump, int(np.count_nonzero(labels != before))))
-            by_groups, by_sites = np.sum(self._jumps, 0)
-            self.moves_groups = by_groups > GROUP_MOVE_COST * by_sites
 
 
 class JointLabelUpdate(Update):

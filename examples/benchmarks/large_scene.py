@@ -14,12 +14,12 @@ from pathlib import Path
 
 import numpy as np
 from measuring import in_new_process, seconds
+from pymc_hb.scenes.mapping import cuts_of
+from pymc_hb.scenes.memory import MAX_TILE_SIDE, MIN_TILE_SIDE
 from threadpoolctl import threadpool_limits
 
 import pymc_hb as hb
 from pymc_hb.evaluation import indian_pines, split_labels, synthetic_scene
-from pymc_hb.scenes.mapping import cuts_of
-from pymc_hb.scenes.memory import MAX_TILE_SIDE, MIN_TILE_SIDE
 
 BANDS = 200
 

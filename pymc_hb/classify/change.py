@@ -16,7 +16,7 @@ STEEPNESS, BLUR = 3.0, 0.7
 """Log-odds of change for each standard deviation of log difference; the blur of that difference."""
 LEAST_DIFFERENCE, LEAST_SPREAD = 0.02, 0.25
 """In a band's standard deviations, and on the log scale. Smaller ones are rounding."""
-STAYING = 9.0
+STAYING = 12.0
 """The log-odds that a pixel of a fine map keeps its class, where the ground has not changed."""
 
 

@@ -93,7 +93,7 @@ class Likeness(Saved):
         return cls(names, *(scale := unit_scale(rows)), scaled(rows, *scale))
 
     def __call__(self, layers: Layers, is_barred: np.ndarray | None = None) -> np.ndarray:
-        """(n,): the distance to the third nearest, so that none is near by being among them.
+        """(n,): the distance to the third nearest. A pixel that is among them does not count.
 
         The pairs where `is_barred` (m, n) is true do not count.
         """
@@ -102,7 +102,9 @@ class Likeness(Saved):
         squares = known @ np.column_stack([rows, np.ones(len(rows), "f4")]).T
         if is_barred is not None:
             squares[is_barred] = 1e12
-        return np.sqrt(np.maximum(third_smallest(squares) + np.vecdot(rows, rows), 1e-6))
+        lengths = np.vecdot(rows, rows)
+        found = third_smallest(squares, np.float32(1e-5) * (1 + lengths) - lengths) + lengths
+        return np.sqrt(np.maximum(found, 1e-6))
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,8 @@ class Ensemble(Saved):
     doubted_ids: np.ndarray
     likeness: Likeness
     likened_patches: np.ndarray
+    support: np.ndarray
+    """(G,): 1, or less for a patch without which the learners have hardly seen its class."""
     unlike: float
     """The distance from all other patches at which a label is judged at half strength."""
 
@@ -135,7 +139,9 @@ class Ensemble(Saved):
             "pixel clusters": (DEFAULTS.cluster_weight, _clusters, ("broad",), 1),
         }
         learners: dict[str, Any] = {n: _bag(training, *r[1:]) for n, r in recipes.items()}
-        priors = {name: (recipe[0], shape) for name, recipe in recipes.items()}
+        # Where some patches were caught, others were missed, so the learners are believed less.
+        np.maximum.at(best := np.zeros(len(training.ids)), training.patches, training.weights)
+        priors = {name: (recipe[0] * float(best.mean()), shape) for name, recipe in recipes.items()}
         if "own" in training.layers:
             learners |= {name: OwnMap(layer, floor) for name, layer in OWN_MAPS.items()}
         if classifier is not None:
@@ -149,7 +155,10 @@ class Ensemble(Saved):
         gaps = gaps[classes[core] != classes[core][other]]
         unlike = DEFAULTS.likeness * float(np.median(gaps)) if gaps.any() else 1e6
         ids = training.ids, training.can_hide, training.doubted_ids
-        return cls(learners, priors, *ids, likeness, training.patches[core], max(unlike, 1e-6))
+        sizes, owners = np.bincount(training.patches), training.owners
+        support = np.minimum(3 * (1 - sizes / np.bincount(owners, sizes)[owners]), 1) ** 2
+        likened = likeness, training.patches[core], support, max(unlike, 1e-6)
+        return cls(learners, priors, *ids, *likened)
 
     def __call__(self, layers: Layers, patch_ids: np.ndarray | None = None) -> np.ndarray:
         """Scores (S, n, J). With `patch_ids` (n,), each pixel is scored without its own patch.
@@ -165,7 +174,9 @@ class Ensemble(Saved):
             is_own = self.likened_patches[:, None] == left_out[rows]
             far = self.likeness(rows_of(layers, rows), is_own).astype(float) / self.unlike
             is_trained = [not isinstance(x, OwnMap) for x in self.learners.values()]
-            scores[np.ix_(is_trained, rows)] /= (1 + far**4)[:, None]
+            scores[np.ix_(is_trained, rows)] *= (self.support[left_out[rows]] / (1 + far**4))[
+                :, None
+            ]
         return scores
 
 

@@ -59,15 +59,16 @@ def squared_distances(columns: np.ndarray, roots: np.ndarray, offsets: np.ndarra
 
 
 @kernel
-def third_smallest(values: np.ndarray) -> np.ndarray:
-    """Of each column of `values` (m, n), or the largest if there are fewer than three."""
-    first, second, third = np.full((3, values.shape[1]), np.inf, f32)
+def third_smallest(values: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Of each column of `values` (m, n), without its smallest if that is below its floor."""
+    first, second, third, fourth = np.full((4, values.shape[1]), np.inf, f32)
     for row in values:
         for i in range(len(row)):
+            fourth[i] = min(fourth[i], max(third[i], row[i]))
             third[i] = min(third[i], max(second[i], row[i]))
             second[i] = min(second[i], max(first[i], row[i]))
             first[i] = min(first[i], row[i])
-    return third if len(values) > 2 else second if len(values) > 1 else first
+    return np.where(first < floors, fourth, third) if len(values) > 3 else second
 
 
 @kernel

@@ -13,6 +13,7 @@ from pymc_hb.classify.old_map import OldMapLearner
 from pymc_hb.classify.training import TrainingSet
 from pymc_hb.classify.trust import training_set
 from pymc_hb.defaults import DEFAULTS
+from pymc_hb.labels.noise import calibration_powers
 from pymc_hb.labels.old_map import MOST_CELLS
 from pymc_hb.saved import Saved
 from pymc_hb.scene.layers import LayerRule, Layers, rows_of
@@ -113,6 +114,30 @@ class Stack(Saved):
         means = np.array([mean for mean, _ in self.ensemble.priors.values()], "f4")
         return np.tensordot(means, scores[: len(means)], 1)
 
+    def _blur(self, scene: Scene, layers: Layers) -> float:
+        """How much of its neighbours' probabilities a pixel takes: as much as helps the labels.
+
+        In a polygon's middle more always helps, so `edge_blur` is the most.
+        """
+        labels, valid = scene.labels, scene.valid
+        assert labels
+        assert self.ensemble
+        places = np.argwhere(labels.labelled)[calibration_powers(labels) > 0]
+        steps = np.array([(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)])[:, None]
+        y, x = np.moveaxis((places + steps).clip(0, np.array(valid.shape) - 1), -1, 0)
+        rows = (np.cumsum(valid) - 1).reshape(valid.shape)[y, x]
+        rows, groups = np.where(valid[y, x], rows, rows[0]), labels.groups[y[0], x[0]]
+        scores = replace(self.ensemble, unlike=np.inf)(
+            rows_of(layers, rows.ravel()), np.tile(groups, 5)
+        )
+        own, *others = softmax(self._by_labels(scores), 1).reshape(5, len(groups), -1)
+        misses, moves = (
+            np.eye(own.shape[1])[labels.index[y[0], x[0]]] - own,
+            np.mean(others, 0) - own,
+        )
+        share = float(np.clip((misses * moves).sum() / (np.square(moves).sum() + 1e-9), 0, 0.9))
+        return min(share / (1 - share) / 4, DEFAULTS.edge_blur)
+
     def _old_share(self, scene: Scene, layers: Layers, training: TrainingSet) -> float:
         """By the numbers of cells and patches, and by which of the two predicts the patches."""
         assert scene.labels
@@ -150,6 +175,7 @@ class Stack(Saved):
         if scene.has_labels:
             training = training_set(layers, labels, valid)
             stack = cls(rule, Ensemble.train(training, labels.ids, classifier))
+            stack = replace(stack, edge_blur=stack._blur(scene, layers))
         if old_map:
             trees = (earlier and earlier.old_trees) or OldMapLearner.train(layers, old_map, valid)
             confusion = old_map.concentration / old_map.concentration.sum(1, keepdims=True)

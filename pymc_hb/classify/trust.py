@@ -26,11 +26,11 @@ RIM_ODDS = 20.0
 
 
 def _mode(
-    priors: np.ndarray, scores: np.ndarray, channel: Channel
+    priors: np.ndarray, scores: np.ndarray, channel: Channel, rate: tuple[float, float]
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """At the mode: the weights (S,), the confidence, and the prior of the shifts (J,)."""
     (usual, shape), n_classes = priors.T, scores.shape[2]
-    betas = np.array([DEFAULTS.patch_error_prior, DEFAULTS.confidence_prior])
+    betas = np.array([rate, DEFAULTS.confidence_prior])
 
     def parts(x: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         rate, confidence = special.expit(x[-2:])
@@ -103,18 +103,18 @@ def training_set(layers: Layers, labels: TrainingLabels, valid: np.ndarray) -> T
     training = TrainingSet(known, classes, patch_ids, np.ones(len(kept)), core, n_classes)
     channel = Channel(given, patches, powers, n_classes)
     judge = Channel(given[core], patches[core], powers[core], n_classes)
-    vote = None
+    is_voted, vote = labels.stray_share > DEFAULTS.many_strays, None
+    rate = DEFAULTS.patch_error_prior if is_voted else DEFAULTS.training_patch_prior
     if (given != usual).any():
         vote = _stray_vote(known, labels, np.argwhere(labelled)[kept])
         training = _weighed(training, *vote(), is_sure)
     for _ in range(DEFAULTS.trust_rounds):
         ensemble = Ensemble.train(training, labels.ids, is_quick=True)
         scores, priors = ensemble(known, patch_ids), np.array([*ensemble.priors.values()])
-        stack, confidence, shifts = _mode(priors, scores[:, core].astype(float), judge)
+        stack, confidence, shifts = _mode(priors, scores[:, core].astype(float), judge, rate)
         logits = np.tensordot(stack, scores, 1)
-        right = channel.right_patches(logits, confidence, shifts).clip(1e-9, 1 - 1e-9)
-        odds = special.logit(right) + DEFAULTS.benefit_of_doubt * ~channel.is_lone
-        classes, weights = training.classes, special.expit(odds)
+        classes = training.classes
+        weights = channel.right_patches(logits, confidence, shifts).clip(1e-9)
         if vote:
             classes, own = vote(logits)
             weights = own * np.where(channel.is_lone, 1, weights)

@@ -11,18 +11,14 @@ from custom_steps.factors.clusters import diagonal_term
 from custom_steps.factors.full_clusters import full_term
 from custom_steps.factors.potts import table_term
 from custom_steps.kernels import labels as kernels
-from custom_steps.kernels.vector_math import new_key
 from custom_steps.lattice import Lattice
 from custom_steps.simulation import (
     Term,
     as_logits,
-    draw_labels,
-    for_each_colour,
-    neighbour_term,
     rows_term,
     total_logits,
 )
-from custom_steps.steps.labels import scaled
+from custom_steps.steps.labels import FieldMoves, scaled
 from custom_steps.steps.latent import LatentMoves
 from pymc_hb.model.low_level import TAIL_DEGREES
 from pymc_hb.settings import Settings
@@ -39,6 +35,8 @@ class Sweep:
     classes: np.ndarray
     beliefs: np.ndarray | None
     """(P, J): the probabilities that the classes were drawn from."""
+    moves: tuple[FieldMoves, FieldMoves]
+    """Of the clusters, and of the classes."""
 
 
 @dataclass
@@ -71,29 +69,12 @@ class Replay:
             terms.append(diagonal_term(latent, means, sd, constant))
         return terms
 
-    def _gibbs(
-        self,
-        labels: np.ndarray,
-        terms: list[Term],
-        count: int,
-        beta: float,
-        rng: np.random.Generator,
-        beliefs: np.ndarray | None = None,
-    ) -> None:
-        terms = terms + [neighbour_term(self.lattice, labels, beta)] * bool(beta)
-        key = new_key(rng)
-
-        def update(pixels: np.ndarray) -> None:
-            draw_labels(total_logits(terms, pixels, count), pixels, key, labels, beliefs)
-
-        for_each_colour(self.lattice, beta != 0, update)
-
     def _fields(self, now: Sweep, draw: Draw, tuning: bool, rng: np.random.Generator) -> None:
-        settings, count = self.settings, len(draw["cluster_means"])
+        settings, (lower, upper), count = self.settings, now.moves, len(draw["cluster_means"])
         evidence, power = self._evidence(draw, now.latent), settings.tempering or 0
         beta = float(draw.get("beta_clusters", settings.beta_clusters))  # type: ignore[arg-type]
         if self.unary is None:
-            self._gibbs(now.clusters, [scaled(term, power) for term in evidence], count, beta, rng)
+            lower(now.clusters, [scaled(term, power) for term in evidence], beta, rng, tuning)
             return
         table, beta = np.log(draw["interaction"].clip(1e-300)), beta * tuning
         given_class = [table_term(table, now.classes), *evidence]
@@ -107,24 +88,28 @@ class Replay:
         if is_summed:
             terms.append(summed_out)
         else:
-            self._gibbs(now.clusters, given_class, count, beta, rng)
+            lower(now.clusters, given_class, beta, rng, tuning)
             terms += [scaled(table_term(table.T, now.clusters), power)] * bool(power)
         pull = float(draw.get("beta_classes", settings.beta_classes))  # type: ignore[arg-type]
-        self._gibbs(now.classes, terms, len(table), pull, rng, now.beliefs)
+        # A move of whole groups is not tried with the clusters summed out.
+        upper(now.classes, terms, pull, rng, tuning and not is_summed, kept=now.beliefs)
         if is_summed:
-            self._gibbs(now.clusters, given_class, count, 0, rng)
+            lower(now.clusters, given_class, 0, rng, tuning)
 
     def _start(self, draw: Draw, latent: np.ndarray) -> Sweep:
         """Each pixel takes the cluster that its data favours, and then the class."""
         sites, count = self.lattice.sites, len(draw["cluster_means"])
         clusters = total_logits(self._evidence(draw, latent), sites, count).argmax(0).astype("i4")
+        lower = FieldMoves(self.lattice, count, tries_groups=self.unary is None)
         if self.unary is None:
-            return Sweep(clusters, latent, clusters, None)
+            return Sweep(clusters, latent, clusters, None, (lower, lower))
         table = np.log(draw["interaction"].clip(1e-300))
         classes = (self.unary(draw) + (self.settings.tempering or 0) * table.T[clusters]).argmax(1)
-        return Sweep(
-            clusters, latent, classes.astype("i4"), np.empty((len(sites), len(table)), "f4")
+        beliefs, upper = (
+            np.empty((len(sites), len(table)), "f4"),
+            FieldMoves(self.lattice, len(table)),
         )
+        return Sweep(clusters, latent, classes.astype("i4"), beliefs, (lower, upper))
 
     def chain(self, draws: Draw, tune: int, rng: np.random.Generator) -> Iterator[Sweep]:
         """The one `Sweep`, changed in place, after each of one chain's `draws` (draw, ...)."""

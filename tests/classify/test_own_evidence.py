@@ -7,8 +7,10 @@ import pymc as pm
 import pytest
 import xarray as xr
 from sklearn.linear_model import LogisticRegression
+from sklearn.naive_bayes import GaussianNB
 
 import pymc_hb as hb
+from pymc_hb.mapping.predictor import Predictor
 from pymc_hb.spectra.cube import Cube
 from tests.support.scenes import QUICK, accuracy, fields, quick_fit, scattered_labels
 
@@ -48,7 +50,27 @@ def test_a_saved_run_asks_for_the_users_classifier_again(tmp_path):
     assert "your classifier" in loaded.evidence_weights.index
     with pytest.raises(hb.InputError, match="LogisticRegression"):
         predicted(loaded, IMAGE)
+    with pytest.raises(hb.InputError, match="does not hold for a GaussianNB"):
+        predicted(loaded, IMAGE, evidence=GaussianNB())
+    kinds = [LogisticRegression(), LogisticRegression(), LogisticRegression(C=2)]
+    prints = [Predictor.of(loaded._run, kind).fingerprint for kind in kinds]
+    assert prints[0] == prints[1] != prints[2]
     assert accuracy(predicted(loaded, IMAGE, evidence=LogisticRegression()), CLASSES) > 0.98
+
+
+def test_the_users_classifier_is_given_the_users_ids():
+    result = quick_fit(IMAGE, 10 * LABELS, evidence=LogisticRegression(class_weight={40: 2}))
+    assert result._run.classifier.bag.members[0].model.classes_.tolist() == [10, 20, 30, 40]
+
+
+def test_only_the_maps_that_are_asked_for_are_made(result, monkeypatch):
+    everything = predicted(result, NAMED)
+    monkeypatch.setattr("pymc_hb.unmix.unmixer.Unmixer.rows", None)
+    found = predicted(result, NAMED, maps=["classes", "class_probabilities"])
+    xr.testing.assert_identical(found.class_probabilities, everything.class_probabilities)
+    assert found.abundances is found.novelty is found.clusters is None
+    with pytest.raises(hb.InputError, match=r"some of .*classes.*got \['clases'\]"):
+        predicted(result, NAMED, maps=["clases"])
 
 
 def test_a_prior_that_cannot_reach_the_classes_says_so(result):

@@ -1,4 +1,6 @@
-"""The auto preset on scenes with known wrong labels, and on awkward ones."""
+"""The default on scenes with known wrong labels, and on awkward ones."""
+
+from functools import cache
 
 import numpy as np
 import pytest
@@ -7,11 +9,22 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score, average_precision_score
 
 import pymc_hb as hb
+from pymc_hb.builders.problem import Problem
+from pymc_hb.classify.trust import training_set
 from pymc_hb.evaluation import corrupt_labels
 from pymc_hb.model.context import attached
-from pymc_hb.presets.problem import Problem
-from pymc_hb.presets.starting import share_clusters
-from tests.support.scenes import QUICK, accuracy, fields, fitted, quick_fit, scattered_labels, scene
+from pymc_hb.unmix.starting import share_clusters
+from tests.support.monte_carlo import assert_mean
+from tests.support.scenes import (
+    QUICK,
+    accuracy,
+    fields,
+    fitted,
+    quick_fit,
+    scattered_labels,
+    scene,
+    square_labels,
+)
 
 IMAGE, CLASSES = fields()
 LABELS = scattered_labels(CLASSES)
@@ -29,10 +42,10 @@ def test_wrong_pixels_are_found_and_their_share_is_learnt():
 def test_where_neighbours_mislead_similar_labels_tell_the_strays():
     image, classes = fields(3, 4, (24, 24))
     problem = attached(Problem, hb.build_model(image, corrupt_labels(classes, 0.4, 0)))
-    teachers = problem.recipe.evidence.teachers
-    assert np.mean(problem.labels.group_classes + 1 == classes) < 0.9
-    truth = classes.ravel()[cdist(teachers.layers["bands"], image.reshape(-1, 6)).argmin(1)]
-    assert np.mean(teachers.classes + 1 == truth) > 0.98
+    training = training_set(problem.layers, problem.scene.labels, problem.scene.valid)
+    assert np.mean(problem.scene.labels.group_classes + 1 == classes) < 0.9
+    truth = classes.ravel()[cdist(training.layers["bands"], image.reshape(-1, 6)).argmin(1)]
+    assert np.mean(training.classes + 1 == truth) > 0.98
 
 
 def test_a_wrong_polygon_heads_the_issues():
@@ -68,7 +81,7 @@ def test_scattered_points_that_are_wrong_together_are_found():
 
 
 def test_draws_that_are_asked_for_are_kept_though_fewer_would_pass(monkeypatch):
-    monkeypatch.setattr("pymc_hb.presets.fitting.needs_draws", lambda run: False)
+    monkeypatch.setattr("pymc_hb.sampling.rounds.needs_draws", lambda run: False)
     result = quick_fit(draws=130, chains=1)
     assert result.idata.posterior.sizes["draw"] == result.settings["draws"] == 130
 
@@ -139,22 +152,67 @@ def test_awkward_scenes(case):
     assert np.isfinite(result.abundance_sd).all()
 
 
+def steps(result):
+    return hb.explain_steps(result.model)
+
+
 @pytest.mark.parametrize(
-    "option",
+    ("option", "shows"),
     [
-        {"n_features": 0},
-        {"n_clusters": 2},
-        {"sum_out": False},
-        {"classifiers": False},
-        {"tempering": 0.3, "covariance": "shared"},
-        {"brightness": False},
-        {"screen_patches": False},
+        ({"n_features": 0}, lambda result: "feature_means" not in result.idata.posterior),
+        ({"n_clusters": 2}, lambda result: result.clusters.max() == 1),
+        (
+            {"tempering": 0.3, "sum_out": False},
+            lambda result: steps(result).loc["classes", "step"] == "Potts Gibbs",
+        ),
+        ({"classifiers": False}, lambda result: result.evidence_weights is None),
+        (
+            {"tempering": 0.3, "covariance": "shared"},
+            lambda result: (
+                result.idata.posterior["feature_covariance"].ndim == 4
+                and steps(result).loc["classes", "step"] == "Potts Gibbs, blocked"
+            ),
+        ),
+        ({"brightness": False}, lambda result: result.abundances.min() < 0),
+        ({"screen_patches": False}, lambda result: "patch_shifts" not in result.idata.posterior),
     ],
+    ids=lambda option: "-".join(option) if isinstance(option, dict) else "",
 )
-def test_each_option_can_be_set(option):
-    result = quick_fit(*fields(3)[:1], scattered_labels(fields(3)[1]), **option)
-    assert result.settings.items() >= option.items()
-    assert accuracy(result, fields(3)[1]) > (0.6 if "n_clusters" in option else 0.97)
+def test_each_option_has_its_effect(option, shows):
+    image, classes = fields(3)
+    assert not shows(plain()) or "sum_out" in option
+    result = quick_fit(image, scattered_labels(classes), **option)
+    assert shows(result)
+    assert accuracy(result, classes) > 0.97
+
+
+@cache
+def plain():
+    return quick_fit(fields(3)[0], scattered_labels(fields(3)[1]))
+
+
+def test_mended_labels_keep_the_unmixing_and_equal_a_new_fit(monkeypatch):
+    labels = square_labels(CLASSES)
+    wrong = labels.where(labels["patch"] != labels["patch"][25, 35], CLASSES[25, 35] % 4 + 1)
+    first, new = quick_fit(IMAGE, wrong), quick_fit(IMAGE, labels)
+    monkeypatch.setattr("pymc_hb.scene.layers.LayerRule.__call__", None)
+    monkeypatch.setattr("pymc_hb.unmix.unmixer.Unmixing.sample", None)
+    second = first.refit(labels=labels, cores=1, progress=False)
+    assert (len(first.label_issues), len(second.label_issues)) == (1, 0)
+    xr.testing.assert_identical(second.abundances, first.abundances)
+    xr.testing.assert_identical(second.class_probabilities, new.class_probabilities)
+    monkeypatch.undo()
+    fewer = second.refit(labels=labels.where(labels < 4), cores=1, progress=False)
+    assert list(fewer.class_names) == [1, 2, 3]
+
+
+def test_the_whole_model_gives_the_posterior_of_its_parts():
+    image, classes = fields(3, shape=(30, 30), noise=0.5)
+    model = hb.build_model(image, scattered_labels(classes))
+    long = QUICK | {"draws": 400}
+    apart, whole = hb.fit(image, scattered_labels(classes), **long), hb.sample(model, **long)
+    gaps = apart.idata.posterior["evidence_weights"] - whole.idata.posterior["evidence_weights"]
+    assert_mean(gaps.values.reshape(800, -1), 0)
 
 
 def test_clusters_are_shared_out_by_what_a_class_can_fill():

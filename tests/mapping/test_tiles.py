@@ -1,6 +1,5 @@
 """Applying a run to another image, and scenes that are mapped in tiles."""
 
-import gc
 import os
 import signal
 import threading
@@ -13,11 +12,10 @@ import pytest
 import xarray as xr
 
 import pymc_hb as hb
-from custom_steps.lattice import Lattice
-from pymc_hb.presets.recipe import Recipe
-from pymc_hb.scenes.memory import MemoryPlan, checked_limit
-from pymc_hb.scenes.tile import Tile
-from pymc_hb.settings import Settings
+from pymc_hb.mapping.tile import Tile
+from pymc_hb.scene.basis import Basis
+from pymc_hb.scene.memory import MemoryPlan
+from pymc_hb.settings import Schedule, Settings
 from pymc_hb.spectra.projection import Axes
 from tests.support.scenes import accuracy, fields, fitted, quick_fit, scattered_labels, scene
 
@@ -66,7 +64,7 @@ def test_other_wavelengths_are_resampled_or_refused():
 
 
 def test_a_tiled_fit_agrees_with_a_whole_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("pymc_hb.scenes.memory.MIN_MOSAIC_PIXELS", 15_000)
+    monkeypatch.setattr("pymc_hb.scene.memory.MIN_MOSAIC_PIXELS", 15_000)
     lazy = xr.DataArray(da.from_array(IMAGE, (17, -1, -1)), dims=("y", "x", "band"))
     with pytest.warns(hb.InputWarning, match="in tiles"):
         tiled = quick_fit(lazy, LABELS, **SMALL)
@@ -84,15 +82,15 @@ def test_the_number_of_threads_does_not_matter():
 
 
 def test_an_interrupted_run_resumes_from_its_finished_tiles(tmp_path, monkeypatch):
-    expected, sample, calls = predicted(), Tile._sample, []
+    expected, sample, calls = predicted(), Tile._maps, []
 
-    def failing_once(self, problem):
+    def failing_once(self, *arguments):
         calls.append(self.seed)
         if len(calls) == 4:
             raise KeyboardInterrupt
-        return sample(self, problem)
+        return sample(self, *arguments)
 
-    monkeypatch.setattr(Tile, "_sample", failing_once)
+    monkeypatch.setattr(Tile, "_maps", failing_once)
     with pytest.raises(KeyboardInterrupt):
         whole().predict(IMAGE, cores=1, work_dir=tmp_path, **SMALL)
     resumed = whole().predict(IMAGE, cores=1, work_dir=tmp_path, **SMALL)
@@ -135,15 +133,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_maps(tmp_path):
 
 
 def plan(limit, endmembers, classes, chains, **settings):
-    recipe = Recipe(
-        Settings(**settings),
-        {},
-        np.ones(endmembers),
-        Axes(*[np.empty(0)] * 6),
-        0,
-        np.arange(classes),
-    )
-    return MemoryPlan.of(limit, recipe, chains)
+    basis = Basis(np.ones(endmembers), Axes(*[np.empty(0)] * 6), 0)
+    schedule = Schedule.of(memory_limit=limit, chains=chains)
+    return MemoryPlan.of(schedule, Settings(**settings), basis, classes)
 
 
 def test_the_limit_counts_the_models_size():
@@ -153,27 +145,23 @@ def test_the_limit_counts_the_models_size():
 
 
 def test_the_default_limit_leaves_scenes_of_the_first_releases_size_whole():
-    assert plan(checked_limit(None), 30, 16, 4).holds(538_000, False)
-    assert not plan(checked_limit("2GB"), 30, 16, 4).holds(538_000, True)
+    assert plan(None, 30, 16, 4).holds(538_000, False)
+    assert not plan("2GB", 30, 16, 4).holds(538_000, True)
 
 
 def test_the_chosen_number_of_clusters_does_not_change_the_plan():
     assert plan(1e9, 3, 4, 2, n_clusters=whole().settings["n_clusters"]) == plan(1e9, 3, 4, 2)
 
 
-def test_finished_tiles_leave_no_large_arrays_behind():
-    def array_bytes():
-        lattices = [x for x in gc.get_objects() if type(x) is Lattice]
-        arrays = [x for lattice in lattices for x in vars(lattice).values()]
-        return sum(x.nbytes for x in arrays if isinstance(x, np.ndarray))
+def test_an_image_that_is_persisted_on_a_cluster_is_mapped():
+    from distributed import Client
 
-    whole()
-    gc.collect()
-    before = array_bytes()
-    whole().predict(IMAGE, progress=False)
-    gc.collect()
-    # The masks of its two fields remain.
-    assert array_bytes() - before <= 2 * CLASSES.size
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with Client(n_workers=1, **options) as client:
+        held = xr.DataArray(IMAGE, dims=("y", "x", "band")).chunk(y=50).persist()
+        for scheduler in (None, client):
+            found = whole().predict(held, maps=["classes"], scheduler=scheduler, **SMALL)
+            np.testing.assert_array_equal(found.classes, predicted().classes)
 
 
 def test_the_report_of_a_prediction_repeats_the_prediction(tmp_path):

@@ -114,7 +114,8 @@ def test_every_continuous_variable_of_auto_takes_a_prior():
     result = hb.sample(model, **QUICK)
     posterior = result.idata.posterior
     assert 0.69 < posterior["confidence"].mean() < 0.7
-    assert 0.1 < posterior["beta_classes"].min() < posterior["beta_classes"].max() < 0.5
+    # On so clean a scene the labels favour the strongest pull, where the prior's mean is 0.3.
+    assert 0.33 < posterior["beta_classes"].mean() < posterior["beta_classes"].max() < 0.5
     assert np.mean(result.predict(scene().image, progress=False).classes == scene().classes) > 0.9
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from pymc_hb.labels.training import TrainingLabels
-from pymc_hb.presets.preparation import prepare, read_inputs
-from pymc_hb.scenes.fitting import on_mosaic
-from pymc_hb.scenes.mosaic import Mosaic
+from pymc_hb.scene.inputs import read_inputs
+from pymc_hb.scene.mosaic import Mosaic
+from pymc_hb.scene.scene import Unread
 from pymc_hb.spectra.cube import Cube
+from pymc_hb.unmix.clusters import Clustering
 from tests.support.scenes import fields, scattered_labels
 
 INDEX = np.arange(300 * 310.0).reshape(300, 310)
@@ -18,7 +19,8 @@ VALID = np.ones(INDEX.shape, bool)
 def test_it_holds_true_pixels_and_each_label_once(share):
     labels = TrainingLabels.read(scattered_labels(INDEX % 3 + 1, share), VALID)
     mosaic = Mosaic(VALID, labels, 20_000, 0.2)
-    values, few = mosaic.cube(Cube(INDEX[..., None])).image.values[..., 0], mosaic.labels(labels)
+    part = mosaic.of(Unread(Cube(INDEX[..., None]), labels))
+    values, few = part.cube.image.values[..., 0], part.labels
     assert np.isfinite(values).sum() < 21_000
     np.testing.assert_array_equal(few.index[few.labelled], values[few.labelled] % 3)
     assert len(set(values[few.labelled])) == few.labelled.sum()
@@ -39,7 +41,9 @@ def test_a_rare_class_keeps_its_labels_when_few_fit():
     given[211, 137] = 2
     labels = TrainingLabels.read(given, VALID)
     mosaic = Mosaic(VALID, labels, 1000, 0)
-    assert mosaic.source[mosaic.labels(labels).index == 1].tolist() == [INDEX[211, 137]]
+    assert mosaic.source[
+        mosaic.of(Unread(Cube(INDEX[..., None]), labels)).labels.index == 1
+    ].tolist() == [INDEX[211, 137]]
 
 
 def test_it_gets_the_features_of_the_whole_scene():
@@ -47,9 +51,10 @@ def test_it_gets_the_features_of_the_whole_scene():
     image[40:50, 20:70] = np.nan
     labels = scattered_labels(classes, 0.1) * np.isfinite(image[..., 0])
     labels[60:] = labels[:, 80:] = 0
-    inputs = read_inputs(image, labels, 4, None, None, None, smoothing=4, clean_start=False)
-    small = on_mosaic(inputs, Mosaic(inputs.valid, inputs.labels, 11_000, 0.1))
-    whole, part = (prepare(x, 1) for x in (inputs, small))
-    assert len(part.feature_rows) < 0.75 * len(whole.feature_rows)
-    assert part.recipe.features.contrast == pytest.approx(whole.recipe.features.contrast, rel=1e-5)
-    np.testing.assert_allclose(part.recipe.features.spread, whole.recipe.features.spread, atol=1e-4)
+    inputs = read_inputs(image, labels, endmembers=4, smoothing=4)
+    small = Mosaic(inputs.valid, inputs.unread.labels, 11_000, 0.1).of(inputs.unread)
+    scenes = (unread.read(inputs.basis) for unread in (inputs.unread, small))
+    whole, part = (Clustering.of(inputs.spec.settings, scene, 4, None) for scene in scenes)
+    assert len(part.rows) < 0.75 * len(whole.rows)
+    assert part.features.contrast == pytest.approx(whole.features.contrast, rel=1e-5)
+    np.testing.assert_allclose(part.features.spread, whole.features.spread, atol=1e-4)

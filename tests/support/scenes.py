@@ -3,6 +3,8 @@
 from functools import cache
 
 import numpy as np
+import xarray as xr
+from scipy import ndimage
 
 import pymc_hb as hb
 from pymc_hb.evaluation import synthetic_scene
@@ -46,3 +48,26 @@ def fields(n_classes=4, side=10, shape=(60, 60), n_bands=6, noise=0.05):
 def accuracy(result, classes):
     valid = np.asarray(result.clusters) >= 0
     return np.mean(np.asarray(result.classes)[valid] == classes[valid])
+
+
+def square_labels(classes, side=10, margin=2):
+    """The middle of each field as a polygon, as `open_labels` gives them."""
+    inside = (np.indices(classes.shape) + side - margin) % side < side - 2 * margin
+    rows, columns = np.indices(classes.shape) // side
+    patch = np.where(inside.all(0), rows * classes.shape[1] + columns, -1)
+    return xr.DataArray(classes * (patch >= 0), {"patch": (("y", "x"), patch)}, ("y", "x"))
+
+
+def blobs(shape=(72, 72), n_classes=3, width=4, noise=0.06, seed=0):
+    """Winding areas, each of one class. Returns the image and the classes."""
+    rng = np.random.default_rng(seed)
+    heights = ndimage.gaussian_filter(rng.normal(size=(*shape, n_classes)), (width, width, 0))
+    spectra = np.random.default_rng(0).uniform(0.2, 1, (n_classes, 5))
+    classes = heights.argmax(-1)
+    return spectra[classes] + noise * rng.standard_normal((*shape, 5)), classes + 1
+
+
+def in_cells(classes, side):
+    """Each square cell with the class of its centre."""
+    rows, columns = np.indices(classes.shape) // side * side + side // 2
+    return classes[rows.clip(max=len(classes) - 1), columns.clip(max=classes.shape[1] - 1)]

@@ -1,0 +1,67 @@
+"""Runs of every released format predict as their own release did. Never write those files again."""
+
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from sklearn.tree import BaseDecisionTree
+
+import pymc_hb as hb
+from pymc_hb.classify.training import TrainingSet
+from pymc_hb.legacy.process import ProcessFit
+
+RUNS = Path(__file__).parents[1] / "runs/saved"
+KEPT = {2: np.load(RUNS / "hard-scene.npz")}
+TOLERANCES = {"abundances": 0.003, "clusters": 0.003}
+"""Under a quarter of what another seed changes. For the probabilities, 1e-4 is a twentieth."""
+MODELS = ["auto", "paper", "clusters", "unlabelled"]
+
+
+def assert_as_released(result, version, model):
+    found = result.predict(KEPT[2]["other"], seed=0, progress=False)
+    names = [name for name in KEPT[version] if name.startswith(f"{model}/")]
+    assert names
+    for name in names:
+        gaps = abs(found.maps[name.split("/")[1]].values - KEPT[version][name].astype(float))
+        assert gaps.mean() < TOLERANCES.get(name.split("/")[1], 1e-4), name
+
+
+def test_the_scene_is_hard():
+    image, classes = KEPT[2]["image"], KEPT[2]["classes"]
+    means = np.array([image[classes == j].mean(0) for j in (1, 2, 3, 4)])
+    assert np.mean(np.square(image[..., None, :] - means).sum(-1).argmin(-1) + 1 == classes) < 0.8
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("version", KEPT)
+def test_a_run_predicts_as_it_did_with_no_model_and_no_training(
+    version, model, tmp_path, monkeypatch
+):
+    first = hb.load(RUNS / f"format-{version}-hard-{model}.nc")
+    first.save(tmp_path / "again.nc")
+    monkeypatch.setattr(BaseDecisionTree, "_fit", None)
+    monkeypatch.setattr(pm.Model, "__init__", None)
+    again = hb.load(tmp_path / "again.nc")
+    xr.testing.assert_identical(again.maps, first.maps)
+    assert_as_released(again, version, model)
+
+
+def test_leaving_a_patch_out_of_a_process_equals_a_refit():
+    rng = np.random.default_rng(0)
+    rows, patches = rng.normal(size=(24, 2)), np.arange(24) // 4
+    likeness = np.exp(-np.square(rows[:, None] - rows).sum(-1))
+    weights = rng.uniform(0.3, 1, 24)
+
+    def process(kept):
+        parts = (x[kept] for x in (patches % 3, patches, weights, np.ones(24, bool)))
+        return ProcessFit(
+            TrainingSet({}, *parts, 3), {"k": likeness[np.ix_(kept, kept)]}, "k", 0.03, 0.05
+        )
+
+    found = process(patches >= 0)({"k": likeness}, patches)
+    for patch in range(6):
+        own = patches == patch
+        expected = process(~own)({"k": likeness[np.ix_(own, ~own)]}, np.full(4, -1))
+        np.testing.assert_allclose(found[own], expected, atol=1e-5)
