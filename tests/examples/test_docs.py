@@ -57,6 +57,16 @@ def test_the_analysts_tutorial(tmp_path, monkeypatch):
     assert {"classes.gpkg", "areas_by_zone.csv"} < {p.name for p in (tmp_path / "final").iterdir()}
 
 
+def test_the_tutorial_of_the_old_map(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_page("old-map.md")
+    ids = np.select([names["codes"] == code for code in (21, 22, 30, 41, 43)], [1, 2, 3, 4, 4])
+    assert np.mean((names["both"].classes.values == ids)[ids > 0]) > 0.9
+    called = names["changed"].change_probability.values > 0.5
+    assert called[120:130, 100:110][ids[120:130, 100:110] == 4].mean() > 0.9
+    assert called.sum() < 200
+
+
 @pytest.mark.parametrize("name", ["volume", "regions", "dates"])
 def test_the_examples_of_fields_find_their_truth(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path / "map.png")])
