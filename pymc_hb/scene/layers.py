@@ -16,17 +16,17 @@ which averaged the layer along edges of low contrast."""
 
 MOST_BROAD, MOST_WHITENED, MOST_SHAPES = 16, 15, 8
 PIXEL = ("broad", "whitened", "shape")
-SURROUNDINGS = ("whitened_blurred", "roughness")
+SURROUNDINGS = ("whitened_blurred", "roughness", "wide")
 """The layers that reach across edges."""
 CONTEXT = ("broad", "broad_2", "broad_8", "whitened_2", "whitened_32", "shape", "shape_8")
 CONTEXT += SURROUNDINGS
 
 
-def blurred(rows: np.ndarray, valid: np.ndarray, sigma: float) -> np.ndarray:
+def blurred(rows: np.ndarray, valid: np.ndarray, sigma: float, reach: int = 8) -> np.ndarray:
     """`rows` (P, D) under a Gaussian blur that leaves out the pixels with no data."""
     grid = on_grid(np.hstack([np.ones((len(rows), 1), np.float32), rows]), valid)
     sums = ndimage.gaussian_filter(
-        grid, sigma, radius=min(8, int(4 * sigma)), axes=(0, 1), mode="constant"
+        grid, sigma, radius=min(reach, int(4 * sigma)), axes=(0, 1), mode="constant"
     )[valid]
     return sums[:, 1:] / sums[:, :1]
 
@@ -91,6 +91,8 @@ class LayerRule(Saved):
         layers["whitened_blurred"] = blurred(layers["whitened"], valid, 3)
         rough = np.log(np.nan_to_num(layers["edges"], posinf=1) + 0.1).mean(1, keepdims=True)
         layers["roughness"] = np.hstack([blurred(rough, valid, sigma) for sigma in (1, 3)])
+        leading = np.hstack([layers["whitened"][:, :3], layers["shape"][:, :2], rough])
+        layers["wide"] = blurred(leading, valid, 7, reach=14)
         if scene.own_map is not None:
             layers |= {"own": scene.own_map, "own_2": smooth(scene.own_map, valid, weights, 2)}
         return layers
