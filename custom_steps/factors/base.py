@@ -44,6 +44,10 @@ class Factor:
         """An array that sums to the factor's log-density."""
         raise NotImplementedError
 
+    def seen_by(self, name: str) -> "Factor | None":
+        """What the update of the parent `name` takes in this factor's place, if anything."""
+        return self
+
     def dependent_terms(self, state: State) -> list[np.ndarray]:
         """Arrays shaped as `log_terms`, which each term depends on a parameter through."""
         return [self.log_terms(state)]

@@ -7,6 +7,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from custom_steps.factors.amounts import recognise_amounts
 from custom_steps.factors.base import Factor, GenericFactor
 from custom_steps.factors.confused_labels import recognise_confused_labels
 from custom_steps.factors.mixing import recognise_mixing
@@ -52,6 +53,7 @@ class Structure:
         if is_distribution and family_of(variable):
             latents = self.per_pixel - view.lattices.keys()
             factor = recognise_clusters(view, variable, n_labels)
+            factor = factor or recognise_amounts(view, variable, n_labels, self.factors)
             factor = factor or recognise_mixing(view, variable, latents)
             factor = factor or recognise_noisy_labels(view, variable)
             factor = factor or recognise_confused_labels(view, variable)
@@ -65,8 +67,9 @@ class Structure:
         )
 
     def children(self, name: str) -> list[Factor]:
-        """The factors, other than its own, in which a variable appears."""
-        return [factor for factor in self.factors.values() if name in factor.parents]
+        """The factors, other than its own, that a variable's update takes into account."""
+        near = (factor for factor in self.factors.values() if name in factor.parents)
+        return [*filter(None, (factor.seen_by(name) for factor in near))]
 
     def initial_state(self) -> State:
         return State(self.view, self.view.point)

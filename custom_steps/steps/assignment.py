@@ -7,13 +7,16 @@ import pandas as pd
 import pymc as pm
 
 from custom_steps.compat import usual_transform
+from custom_steps.factors.amounts import MOST_SITES, Measurement
 from custom_steps.factors.base import GenericFactor
 from custom_steps.factors.calibration import calibrations
 from custom_steps.factors.noisy_labels import NoisyLabelsFactor
 from custom_steps.factors.structure import Structure
+from custom_steps.steps.amounts import AmountsUpdate
 from custom_steps.steps.calibration import CalibrationUpdate
 from custom_steps.steps.confidence import ConfidenceUpdate
 from custom_steps.steps.counts import PoissonFactorUpdate
+from custom_steps.steps.errors import ErrorUpdate, error_parameters
 from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
 from custom_steps.steps.latent import LatentUpdate
 from custom_steps.steps.loadings import LoadingsUpdate
@@ -25,7 +28,9 @@ from custom_steps.steps.variances import CovarianceUpdate, DiagonalCovarianceUpd
 
 UPDATES: tuple[type[Update], ...] = (
     CalibrationUpdate,
+    ErrorUpdate,
     LabelUpdate,
+    AmountsUpdate,
     LatentUpdate,
     PoissonFactorUpdate,
     LoadingsUpdate,
@@ -81,9 +86,16 @@ def assign_updates(structure: Structure, names: Collection[str] | None = None) -
     for calibration in calibrations(structure):
         together = CalibrationUpdate(structure, calibration, names)
         updates |= dict.fromkeys(filter(None, [*together.parameters, together.shifts]), together)
+    errors = [
+        name
+        for name in error_parameters(structure).keys() - structure.per_pixel
+        if (names is None or name in names) and structure.view.free[name].dtype.startswith("float")
+    ]
+    if errors:
+        updates |= dict.fromkeys(sorted(errors), ErrorUpdate(structure, errors))
     for name in _candidates(structure):
         if (names is None or name in names) and name not in updates:
-            kinds = (SliceUpdate,) if _is_constrained(structure, name) else UPDATES[1:]
+            kinds = (SliceUpdate,) if _is_constrained(structure, name) else UPDATES[2:]
             matches = (kind.match(structure, name) for kind in kinds)
             if update := next(filter(None, matches), None):
                 updates[name] = update
@@ -135,6 +147,14 @@ def departures(structure: Structure) -> dict[str, list[str]]:
         for name in calibration.parameters | {labels.shifts or labels.name}:
             found[name] = ways + labels.options.calibrating
         found[labels.name] = []
+    for name, measurements in error_parameters(structure).items():
+        found[name].append(f"{' and '.join(measurements)} left out")
+    for amounts in (f.amounts for f in structure.factors.values() if isinstance(f, Measurement)):
+        how = f"{amounts.name} summed out one by one, as if their errors were independent"
+        for name in amounts.parents - {amounts.field}:
+            found[name].append(how + f", on {MOST_SITES} sites" * (amounts.size > MOST_SITES))
+        if amounts.name not in structure.fields[amounts.field].options.cut:
+            found[amounts.field].append(how)
     return found
 
 

@@ -1,0 +1,95 @@
+"""The few parameters that say how large the errors of a measurement are."""
+
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+
+from custom_steps.factors.amounts import MeasuredTotal, Measurement
+from custom_steps.factors.structure import Structure
+from custom_steps.graph.view import State
+from custom_steps.steps.update import Update
+
+WIDTH, MOST_TRIES = 7.0, 40
+"""A slice's first width, in standard deviations, and how often it may shrink."""
+
+
+def error_parameters(structure: Structure) -> dict[str, list[str]]:
+    """Each variable that sets a measurement's errors, with the measurements that it sets."""
+    found: dict[str, list[str]] = {}
+    for factor in structure.factors.values():
+        if isinstance(factor, Measurement | MeasuredTotal):
+            for name in sorted(n for n in factor.parents if factor.seen_by(n) is None):
+                found.setdefault(name, []).append(factor.name)
+    return found
+
+
+class ErrorUpdate(Update):
+    """Slice moves (Neal 2003) along the axes of a Laplace approximation.
+
+    Several kinds of error can explain one misfit, so one parameter at a time would crawl.
+    """
+
+    method = "slice along principal axes"
+
+    def __init__(self, structure: Structure, names: Collection[str]) -> None:
+        super().__init__(structure, min(names))
+        self.parameters, view = sorted(names), structure.view
+        children = dict.fromkeys(c for name in self.parameters for c in structure.children(name))
+        self._factors = list(children | dict.fromkeys(structure.factors[n] for n in self.parameters))
+        self._jacobians = [*filter(None, map(view.log_jacobian, self.parameters))]
+        self.reason = f"learnt together from {' and '.join(c.name for c in children) or 'nothing'}"
+
+    def _get(self, state: State) -> np.ndarray:
+        return np.concatenate([state[state.view.value_names[n]].ravel() for n in self.parameters])
+
+    def _log_density(self, state: State, values: np.ndarray) -> float:
+        """Leaves the `values` in the state."""
+        for name in self.parameters:
+            like = state[state.view.value_names[name]]
+            state.set_transformed(name, values[: like.size].reshape(like.shape))
+            values = values[like.size :]
+        terms = [f.log_terms(state) for f in self._factors] + [j(state) for j in self._jacobians]
+        total = float(sum(part.sum() for part in terms))
+        return total if np.isfinite(total) else -np.inf
+
+    @cached_property
+    def _laplace(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mode, and rows of one standard deviation. Any others would be valid, but slower."""
+        state = self.structure.initial_state()
+
+        def loss(values: np.ndarray) -> float:
+            return min(-self._log_density(state, values), 1e12)
+
+        start = self._get(state)
+        bounds = np.c_[start - 12, start + 12]
+        mode = optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds).x
+        steps, bends = 0.02 * np.eye(len(mode)), np.empty((len(mode), len(mode)))
+        for i, j in zip(*np.tril_indices(len(mode)), strict=True):
+            along, across = steps[i] + steps[j], steps[i] - steps[j]
+            gain = loss(mode + along) + loss(mode - along) - loss(mode + across) - loss(mode - across)
+            bends[i, j] = bends[j, i] = gain / 0.04**2
+        curvatures, axes = np.linalg.eigh(bends)
+        return mode, (axes / np.sqrt(curvatures.clip(0.25, 1e8))).T
+
+    def scatter(self, state: State, rng: np.random.Generator) -> None:
+        mode, axes = self._laplace
+        if not np.isfinite(self._log_density(state, mode + rng.normal(0, 2, len(axes)) @ axes)):
+            self._log_density(state, mode)
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        values = self._get(state)
+        density = self._log_density(state, values)
+        for axis in self._laplace[1]:
+            level, width = density - rng.standard_exponential(), WIDTH * rng.lognormal(0, 0.5)
+            low = -width * rng.random()
+            high = low + width
+            for _ in range(MOST_TRIES):
+                step = rng.uniform(low, high)
+                if (tried := self._log_density(state, values + step * axis)) > level:
+                    values, density = values + step * axis, tried
+                    break
+                low, high = (step, high) if step < 0 else (low, step)
+            else:
+                self._log_density(state, values)

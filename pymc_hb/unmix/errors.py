@@ -1,0 +1,246 @@
+"""How a pixel's amounts are estimated, and the shapes that their errors have.
+
+A material's spectrum varies from pixel to pixel. What of that lies outside the span of the
+endmembers can be seen, and what lies inside passes for a change of abundances. Both are taken to
+have one cause, so the first measures the second.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from custom_steps.kernels.vector_math import kernel
+
+TAILS = 4
+"""The degrees of freedom of a pixel's misfit. A pixel that fits badly is believed less."""
+SMOOTH_AXES, MOST_SPECTRA = 12, 4000
+CURVES = ((2, 2), (2, 4), (5, 4), (4, 8), (10, 8))
+"""The kinds of smooth curve that are tried: the half-waves at which the power falls, and how fast."""
+WHITE_SHARE = 0.1
+"""Of the misfit that was seen, this much is taken to have no direction."""
+
+
+@kernel
+def clamped(estimates: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Non-negative rows (n, R). The most negative estimate is set to 0 and the others adjust."""
+    out, size = estimates.copy(), len(covariance)
+    left, column = np.empty_like(covariance), np.empty(size)
+    for x in out:
+        for turn in range(size):
+            worst, lowest = -1, 0.0
+            for r in range(size):
+                variance = left[r, r] if turn else covariance[r, r]
+                if x[r] < 0 and variance > 0 and x[r] ** 2 / variance > lowest:
+                    worst, lowest = r, x[r] ** 2 / variance
+            if worst < 0:
+                break
+            source, excess = left if turn else covariance, x[worst]
+            for i in range(size):
+                column[i] = source[worst, i]
+            for i in range(size):
+                gain = 1.0 if i == worst else column[i] / column[worst]
+                x[i] -= gain * excess
+                for j in range(size):
+                    left[i, j] = source[i, j] - gain * column[j]
+            for i in range(size):
+                left[i, worst] = 0
+        for r in range(size):
+            x[r] = max(x[r], 0)
+    return out
+
+
+class Measures(NamedTuple):
+    """All that the Unmixer needs of n pixels' spectra."""
+
+    estimates: np.ndarray
+    """(n, R): the amounts by generalised least squares, which may be negative."""
+    rough: np.ndarray
+    """(n, R): the same, made non-negative. They only say how large the errors are."""
+    misfits: np.ndarray
+    """(n, 3): squares of the smooth and the other misfit, and of the brightness from the usual."""
+    scale: np.ndarray
+    """(n,): the rough brightness."""
+
+    def take(self, rows: Any) -> "Measures":
+        return Measures(*(part[rows] for part in self))
+
+
+class ErrorSizes(NamedTuple):
+    """The sampled parameters of the errors, as numbers or as PyMC variables."""
+
+    noise_variance: Any
+    spectral_variation: Any
+    brightness_variation: Any
+    own_brightness_share: Any
+
+
+@dataclass(frozen=True)
+class ErrorShapes:
+    """For R endmembers that are not shade. It is fixed before any sampling."""
+
+    axes: np.ndarray
+    """(d, R + m): they give the estimates, then the misfit along m orthonormal smooth axes."""
+    smooth_weights: np.ndarray
+    """(m,): they make the misfits along those axes alike in size."""
+    shapes: np.ndarray
+    """(1 + 2 R, R, R): the estimates' covariance from unit noise, from each material's variation
+    in shape, and from each one's in brightness."""
+    typical: np.ndarray
+    """(R, R): that covariance in a typical pixel, up to a factor."""
+    gains: np.ndarray
+    """(1 + R, 3): the variance that noise and the variation in shape give each kind of misfit."""
+    counts: np.ndarray
+    """(3,): how many squares each kind of misfit adds up. It is 0 if no band is left for it."""
+    brightness: np.ndarray
+    """(): the usual sum of the amounts."""
+    noise_guess: np.ndarray
+    """(): a variance, which gives the prior of the noise its unit."""
+
+    def measure(self, projected: np.ndarray, outside: np.ndarray) -> Measures:
+        """From spectra times `axes`, and their squared distances (n,) from the endmembers' span."""
+        estimates, smooth = np.hsplit(projected.astype(float), [len(self.typical)])
+        estimates, smooth = np.ascontiguousarray(estimates), smooth**2
+        rough, gaps = clamped(estimates, self.typical), estimates.sum(1) - self.brightness
+        misfits = np.c_[smooth @ self.smooth_weights, outside - smooth.sum(1), gaps**2]
+        least = 1e-6 * self.noise_guess * self.gains[0] * self.counts
+        scale = np.maximum(rough.sum(1), 0.05 * self.brightness)
+        return Measures(estimates, rough, np.maximum(misfits, least), scale)
+
+    def variances(self, pixels: Measures, sizes: ErrorSizes) -> tuple[Any, Any, Any]:
+        """For each pixel: the variance (n, 3) of each kind of misfit, the factor (n,) by which its
+        own errors seem larger than is usual, and the variance (n,) of its true brightness."""
+        noise, variation, spread, own = sizes
+        powers = pixels.rough**2
+        usual = noise * self.gains[0] + variation**2 * (powers @ self.gains[1:])
+        factor = (TAILS + pixels.misfits[:, 0] / usual[:, 0]) / (TAILS - 1 + self.counts[0])
+        squared = (spread * self.brightness) ** 2
+        shared, purity = squared * (1 - own), powers.sum(1) / pixels.scale**2
+        total = factor * usual[:, 2] + squared * own * purity + shared
+        # A brightness far from the usual, as in a shadow, must not bend the abundances.
+        surprise = (TAILS + pixels.misfits[:, 2] / total) / (TAILS + 1)
+        beyond = (surprise - 2 + abs(surprise - 2)) / 2
+        variances = usual * np.array([1.0, 1.0, 0.0]) + total[:, None] * np.array([0.0, 0.0, 1.0])
+        return variances, factor, shared * surprise + beyond * (total - shared)
+
+    def weights(self, pixels: Measures, sizes: ErrorSizes, factor: Any, xp: Any = np) -> Any:
+        """(n, 1 + 2 R): how much of each of the `shapes` a pixel's covariance has."""
+        noise, variation, spread, own = sizes
+        powers, factor = pixels.rough**2, factor[:, None]
+        parts = [factor * noise, factor * variation**2 * powers, spread**2 * own * powers]
+        return xp.concatenate(parts, axis=1)
+
+    @classmethod
+    def of(cls, endmembers: np.ndarray, sample: np.ndarray) -> "ErrorShapes":
+        """For `endmembers` (R, d), from a `sample` (n, d) of the scene's spectra."""
+        sample = sample[np.random.default_rng(0).permutation(len(sample))[:MOST_SPECTRA]]
+        count, n_bands = endmembers.shape
+        outside = np.linalg.qr(endmembers.T, "complete")[0][:, count:]
+        seen, amounts = _seen_misfit(endmembers, sample)
+        powers = np.mean(_unit_rows(amounts, 1) ** 2, 0) + 1e-3
+        curves = _best_curves(endmembers, powers, outside, _unit_rows(sample @ outside))
+        smooth = curves.kernel * ((curves.sizes.T * powers) @ curves.sizes)
+
+        # Where smooth curves explain the misfit, they also tell what it hides inside the span.
+        modelled = np.eye(n_bands) + curves.ratio * smooth
+        modelled /= np.trace(outside.T @ modelled @ outside) or 1
+        metric = curves.fit * modelled + (1 - curves.fit) * seen
+        estimator = _estimator(endmembers, metric)
+
+        def varied(axes: np.ndarray) -> np.ndarray:
+            return np.array([(axes.T * m) @ curves.kernel @ (axes.T * m).T for m in curves.sizes])
+
+        lengths = np.vecdot(curves.sizes, curves.sizes)
+        like_seen = estimator.T @ metric @ estimator * np.trace(smooth) / (powers @ lengths)
+        in_shape = (varied(estimator) + lengths[:, None, None] * like_seen) / 2
+        in_brightness = np.eye(count)[:, None] * np.eye(count)[:, :, None]
+        shapes = np.concatenate([[estimator.T @ estimator], in_shape, in_brightness])
+
+        spare = n_bands - count
+        m = min(max(np.sum(curves.ratio * curves.powers > 1), 1), SMOOTH_AXES, (spare + 1) // 2)
+        first, rest = np.hsplit(outside @ curves.axes, [m])
+        weights = 1 / (1 + curves.ratio * curves.powers[:m])
+        counts, gains = np.array([m, spare - m, 1]), np.ones((1 + count, 3))
+        for kind, axes in enumerate([first * np.sqrt(weights), rest]):
+            if counts[kind]:
+                along = curves.sizes @ (curves.kernel * (axes @ axes.T)) * curves.sizes
+                gains[:, kind] = np.r_[np.square(axes).sum(), along.sum(1)] / counts[kind]
+        gains[:, 2] = shapes[: 1 + count].sum((1, 2))
+
+        typical = shapes[0] + curves.ratio * np.tensordot(powers, in_shape, 1)
+        power = np.median(np.square(sample).mean(1)) or np.square(sample).mean()
+        left = sample @ (rest if rest.size else first)
+        noise = np.median(np.square(left).mean(1)) if spare else 1e-4 * power
+        usual = np.median(sample @ estimator.sum(1))
+        brightness = max(usual, 0.1 * np.sqrt(power / np.square(endmembers).mean()))
+        scalars = np.array(brightness), np.array(max(noise, 1e-10 * power))
+        return cls(np.c_[estimator, first], weights, shapes, typical, gains, counts, *scalars)
+
+
+def _unit_rows(rows: np.ndarray, order: int = 2) -> np.ndarray:
+    """Each pixel then counts the same, however wild its values are."""
+    lengths = np.linalg.norm(rows, order, axis=1, keepdims=True) if rows.size else np.ones(1)
+    return rows / np.where(lengths > 0, lengths, 1)
+
+
+def _estimator(endmembers: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """(d, R): generalised least squares, for errors with the covariance `metric`."""
+    root = np.linalg.cholesky(metric)
+    return np.linalg.solve(root.T, np.linalg.pinv(np.linalg.solve(root, endmembers.T).T))
+
+
+def _seen_misfit(endmembers: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance (d, d), of trace 1, of what non-negative amounts leave; and those amounts."""
+    metric = white = np.eye(sample.shape[1]) / sample.shape[1]
+    for _ in range(2):
+        estimator = _estimator(endmembers, metric)
+        amounts = clamped(sample @ estimator, estimator.T @ metric @ estimator)
+        left = _unit_rows(sample - amounts @ endmembers)
+        metric = (1 - WHITE_SHARE) * left.T @ left / len(left) + WHITE_SHARE * white
+    return metric, amounts
+
+
+class _Curves(NamedTuple):
+    """Material r varies by `sizes[r]` times a random curve with the covariance `kernel`."""
+
+    kernel: np.ndarray
+    sizes: np.ndarray
+    ratio: float
+    """The curves' variance over that of the noise."""
+    powers: np.ndarray
+    axes: np.ndarray
+    """The eigenvalues and eigenvectors of that variation outside the span."""
+    fit: float = 0.0
+    """From 0 to 1: how well it explains the misfit's covariance."""
+
+
+def _best_curves(
+    endmembers: np.ndarray, powers: np.ndarray, outside: np.ndarray, misfits: np.ndarray
+) -> _Curves:
+    """The likeliest kind for `misfits` (n, d - R) of length 1. `powers` (R,) are squared shares."""
+    (n_bands, spare), seen = outside.shape, misfits.T @ misfits / len(misfits)
+    orders = np.arange(1, max(n_bands, 2))
+    waves = np.cos(np.pi * np.outer(orders, np.arange(n_bands) + 0.5) / max(n_bands, 2))
+    levels = np.sqrt(np.square(endmembers).mean(1, keepdims=True)) + 0 * endmembers
+    best, lowest = None, np.inf
+    for sizes in (abs(endmembers), levels):
+        products = (sizes.T * powers) @ sizes
+        ratios = np.geomspace(1e-2, 1e6, 50) / np.diag(products).mean()
+        for corner, slope in CURVES:
+            kernel = (waves.T / (1 + (orders / corner) ** slope)) @ waves
+            kernel /= np.diag(kernel).mean()
+            strengths, axes = np.linalg.eigh(outside.T @ (kernel * products) @ outside)
+            strengths, axes = strengths[::-1].clip(0), axes[:, ::-1]
+            if spare < 2 or not seen.any():
+                return _Curves(kernel, sizes, ratios[25], strengths, axes)
+            spectrum = 1 + np.outer(ratios, strengths)
+            energies = np.vecdot(axes, seen @ axes, axis=0)
+            losses = np.log(spectrum).sum(1) + spare * np.log((energies / spectrum).mean(1))
+            if losses.min() < lowest - 0.003 * np.sqrt(spare):
+                lowest, model = losses.min(), spectrum[losses.argmin()]
+                # A sample of n adds about 1 / n to the square of its covariance.
+                size = max(np.square(seen).sum() - 1 / len(misfits), 1 / spare)
+                fit = min((model @ energies) ** 2 / (model @ model) / size, 1) ** 4
+                best = _Curves(kernel, sizes, ratios[losses.argmin()], strengths, axes, fit)
+    assert best is not None
+    return best

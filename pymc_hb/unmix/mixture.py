@@ -1,0 +1,84 @@
+"""The declaration of the amounts by cluster, and of the errors with which the image shows them."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from custom_steps.amounts import Measured, SparseAmounts, StudentSquares
+from pymc_hb.model.context import remember
+from pymc_hb.model.fields import add_dims
+from pymc_hb.model.mixing import cluster_of_pixel
+from pymc_hb.model.priors import Priors, declare
+from pymc_hb.unmix.errors import TAILS, ErrorShapes, ErrorSizes, Measures
+
+ABSENT, TRACE, NARROWEST = 0.25, 0.005, 0.2
+MISFIT_PIXELS = 1000
+MISFITS = np.array(["smooth", "rough", "brightness"])
+
+
+def _error_sizes(shapes: ErrorShapes, pixels: Measures, priors: Priors) -> ErrorSizes:
+    """They learn from what the mixture leaves unexplained, which no cluster can change."""
+    noise = np.log(shapes.noise_guess)
+    sizes = ErrorSizes(
+        declare("noise_variance", lambda: pm.LogNormal.dist(noise, 1.5), priors, "positive"),
+        declare("spectral_variation", lambda: pm.LogNormal.dist(-3.5, 1.5), priors, "positive"),
+        declare("brightness_variation", lambda: pm.LogNormal.dist(-3, 1.5), priors, "positive"),
+        declare("own_brightness_share", lambda: pm.Beta.dist(2, 2), priors, "probability"),
+    )
+    count = len(pixels.scale)
+    some = pixels.take(np.random.default_rng(0).permutation(count)[:MISFIT_PIXELS])
+    kinds = np.flatnonzero(shapes.counts)
+    add_dims(misfit=MISFITS[kinds], misfit_pixel=len(some.scale))
+    variances = shapes.variances(some, sizes)[0]
+    StudentSquares(
+        "image_misfits",
+        shapes.counts[kinds],
+        TAILS,
+        variances if len(kinds) == 3 else variances[:, kinds],
+        observed=some.misfits[:, kinds],
+        dims=("misfit_pixel", "misfit"),
+    )
+    return sizes
+
+
+def observe_mixture(
+    clusters: TensorVariable,
+    shapes: ErrorShapes,
+    pixels: Measures,
+    names: np.ndarray,
+    is_lit: np.ndarray,
+    priors: Priors,
+) -> None:
+    """For the field's unmasked `pixels`. Of the endmembers' `names`, one may not be lit: shade."""
+    lit = "endmember" if is_lit.all() else "lit_endmember"
+    add_dims(**{"endmember": names, lit: names[is_lit], "axis": int(is_lit.sum())})
+    index, dims = cluster_of_pixel(clusters), ("cluster", lit)
+    means = declare("cluster_means", lambda: pm.HalfNormal.dist(0.5), priors, "real", dims)
+    variances = declare(
+        "cluster_variances", lambda: pm.Pareto.dist(1, NARROWEST**2), priors, "positive", dims
+    )
+    amounts = SparseAmounts(
+        "amounts",
+        means[index],
+        pt.sqrt(variances)[index],
+        pixels.scale[:, None],
+        ABSENT,
+        TRACE,
+        dims=("pixel", lit),
+    )
+    remember(start={amounts.name: np.maximum(pixels.rough, TRACE * pixels.scale[:, None] / 2)})
+    brightness = pm.Deterministic("brightness", amounts.sum(1), dims="pixel")
+    shares = amounts / brightness[:, None]
+    if not is_lit.all():
+        light = pt.minimum(brightness, 1)[:, None]
+        shares = (light * shares) @ np.eye(len(is_lit))[is_lit] + (1 - light) * ~is_lit
+    pm.Deterministic("abundances", shares, dims=("pixel", "endmember"))
+
+    sizes = _error_sizes(shapes, pixels, priors)
+    _, factor, spread = shapes.variances(pixels, sizes)
+    weights = shapes.weights(pixels, sizes, factor, pt)
+    observed = {"observed": pixels.estimates, "dims": ("pixel", "axis")}
+    Measured("image", amounts, weights, shapes.shapes, **observed)
+    usual = np.full(len(pixels.scale), shapes.brightness)
+    pm.Normal("usual_brightness", brightness, pt.sqrt(spread), observed=usual, dims="pixel")
