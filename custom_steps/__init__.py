@@ -4,6 +4,7 @@ from custom_steps.confused_labels import ConfusedLabels
 from custom_steps.distributions import InverseWishart, LogUniform
 from custom_steps.noisy_labels import NoisyLabels
 from custom_steps.potts import ApproximationWarning, Potts
+from custom_steps.relabelling import relabel
 from custom_steps.steps.assignment import explain_steps
 from custom_steps.steps.sweep import GibbsSweep
 from custom_steps.traces import label_probabilities, most_frequent_labels
@@ -19,4 +20,5 @@ __all__ = [
     "explain_steps",
     "label_probabilities",
     "most_frequent_labels",
+    "relabel",
 ]

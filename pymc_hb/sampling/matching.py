@@ -1,11 +1,10 @@
 """Give the clusters of all chains the same numbers, before they are pooled or compared."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from custom_steps.graph.tables import label_axes
 from custom_steps.graph.view import Overlay, State
-from custom_steps.kernels.labels import count_pairs
+from custom_steps.relabelling import matching_order
 from custom_steps.steps.swaps import is_same, renumbered
 from pymc_hb.sampling.summaries import Chains, ChainSummary
 
@@ -17,12 +16,6 @@ def most_voted(votes: np.ndarray) -> np.ndarray:
         winner[row > best] = label
         np.maximum(best, row, out=best)
     return winner
-
-
-def matching_order(reference: np.ndarray, labels: np.ndarray, n_labels: int) -> np.ndarray:
-    """For each label of the map `reference`, the label of `labels` that overlaps it best."""
-    overlap = count_pairs(reference, labels, n_labels, n_labels) + 0.5 * np.eye(n_labels)
-    return linear_sum_assignment(overlap, maximize=True)[1]
 
 
 def _relabelled(

@@ -7,13 +7,18 @@ import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.purest import refined
 from pymc_hb.spectra.resampling import match_bands
 from pymc_hb.spectra.survey import Survey
 
 MAX_ESTIMATED = 12
+SPECTRA = ("endmember", "band")
 
 PUREST_SHARE = 0.005
 """The share of the pixels whose median makes one robust endmember."""
+
+EVEN_SHARE, SEARCHED_PIXELS, LISTED_PIXELS = 0.7, 10_000, 10
+"""The search for pure areas starts from this share of the pixels, those most like their neighbours."""
 
 SCALE_MISMATCH = 8
 
@@ -131,6 +136,31 @@ def robust_endmembers(spectra: np.ndarray, count: int, rng: np.random.Generator)
     return vca(spectra, count, rng) if _dependence(endmembers) is not None else endmembers
 
 
+def pure_endmembers(survey: Survey, count: int, rng: np.random.Generator) -> xr.DataArray:
+    """Endmembers (endmember, band) from pure, even areas.
+
+    The coordinate ``sd`` is the spread of their pure pixels. The attributes ``purest_row`` and
+    ``purest_column`` place the purest of those, as many for each endmember in turn.
+    """
+    some = np.sort(rng.permutation(len(survey.sample))[:SEARCHED_PIXELS])
+    sample, roughness = survey.sample[some], survey.roughness[some]
+    even = sample[np.argsort(roughness, kind="stable")[: max(int(EVEN_SHARE * len(some)), 50)]]
+    # Shading adds a direction to the simplex, which spectra of one length do not have.
+    lengths = np.linalg.norm(even, axis=1, keepdims=True)
+    shapes = even * (np.median(lengths) / np.where(lengths > 0, lengths, 1))
+    starts = [robust_endmembers(spectra, count, rng) for spectra in (even, shapes)]
+    found = [refined(sample, roughness, start) for start in starts]
+    if not (distinct := [areas for areas in found if _dependence(areas.spectra) is None]):
+        return xr.DataArray(robust_endmembers(survey.sample, count, rng), dims=SPECTRA)
+    spectra, members, _ = min(distinct, key=lambda areas: areas.misfit)
+    sd = [1.4826 * np.median(abs(sample[own] - m), 0) for own, m in zip(members, spectra, strict=True)]
+    listed = min(LISTED_PIXELS, *map(len, members))
+    places = survey.places[some[np.concatenate([own[:listed] for own in members])]]
+    rows, columns = np.divmod(places, survey.valid.shape[1])
+    attrs = {"purest_row": rows, "purest_column": columns}
+    return xr.DataArray(spectra, {"sd": (SPECTRA, sd)}, SPECTRA, attrs=attrs)
+
+
 def _dependence(spectra: np.ndarray) -> np.ndarray | None:
     """Which of the spectra (R, d) take part in a combination that is zero, if there is one."""
     lengths = np.linalg.norm(spectra, axis=1)
@@ -195,23 +225,29 @@ def widened(spectra: xr.DataArray, cube: Cube, other: np.ndarray) -> xr.DataArra
     values = np.full((len(spectra), len(other)), np.nan)
     values[:, ~other] = spectra.values
     names = spectra.coords.get("endmember", np.arange(len(spectra)))
-    return xr.DataArray(
-        values,
-        {**cube.band_axis.coords, "endmember": np.asarray(names)},
-        ("endmember", "band"),
-        "endmembers",
-    )
+    coords = {**cube.band_axis.coords, "endmember": np.asarray(names)}
+    if "sd" in spectra.coords and spectra["sd"].dims == SPECTRA:
+        sd = np.full(values.shape, np.nan)
+        sd[:, ~other] = spectra["sd"].values
+        coords["sd"] = SPECTRA, sd
+    return xr.DataArray(values, coords, SPECTRA, "endmembers", spectra.attrs)
 
 
 def choose_endmembers(
-    given: Any, cube: Cube, survey: Survey, robust: bool, other: np.ndarray | None = None
+    given: Any,
+    cube: Cube,
+    survey: Survey,
+    robust: bool,
+    other: np.ndarray | None = None,
+    pure: bool = False,
 ) -> xr.DataArray:
     """Endmembers (endmember, band) on the cube's bands, from spectra, a number, or nothing.
 
-    They are NaN in the `other` (d,) bands, which are not part of a spectrum.
+    They are NaN in the `other` (d,) bands, which are not part of a spectrum. They are
+    extracted from `pure` areas, or else as `robust` vertices, or else by plain VCA.
     """
     other = np.zeros(len(cube.bands), bool) if other is None else other
-    survey = survey.of_bands(~other)
+    survey = (survey.without_wild_values() if pure else survey).of_bands(~other)
     if given is None or isinstance(given, int | np.integer):
         count = estimate_count(survey) if given is None else int(given)
         check_count(count, survey)
@@ -220,9 +256,11 @@ def choose_endmembers(
                 f"The image's spectra span only {rank} dimensions, so {count} endmembers would be"
                 " linearly dependent. Use fewer endmembers."
             )
-        extract = robust_endmembers if robust else vca
-        spectra = extract(survey.sample, count, np.random.default_rng(0))
-        endmembers = xr.DataArray(spectra, dims=("endmember", "band"))
+        extract, rng = robust_endmembers if robust else vca, np.random.default_rng(0)
+        if pure:
+            endmembers = pure_endmembers(survey, count, rng)
+        else:
+            endmembers = xr.DataArray(extract(survey.sample, count, rng), dims=SPECTRA)
     else:
         endmembers = on_spectral_bands(given, cube, other)
     check_endmembers(endmembers, survey)

@@ -10,44 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from custom_steps.kernels.vector_math import kernel
+from pymc_hb.spectra.purest import clamped
 
 TAILS = 4
 """The degrees of freedom of a pixel's misfit. A pixel that fits badly is believed less."""
 SMOOTH_AXES, MOST_SPECTRA = 12, 4000
 CURVES = ((2, 2), (2, 4), (5, 4), (4, 8), (10, 8))
 """The kinds of smooth curve that are tried: the half-waves at which the power falls, and how fast."""
-WHITE_SHARE = 0.1
+WHITE_SHARE = 0.04
 """Of the misfit that was seen, this much is taken to have no direction."""
-
-
-@kernel
-def clamped(estimates: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Non-negative rows (n, R). The most negative estimate is set to 0 and the others adjust."""
-    out, size = estimates.copy(), len(covariance)
-    left, column = np.empty_like(covariance), np.empty(size)
-    for x in out:
-        for turn in range(size):
-            worst, lowest = -1, 0.0
-            for r in range(size):
-                variance = left[r, r] if turn else covariance[r, r]
-                if x[r] < 0 and variance > 0 and x[r] ** 2 / variance > lowest:
-                    worst, lowest = r, x[r] ** 2 / variance
-            if worst < 0:
-                break
-            source, excess = left if turn else covariance, x[worst]
-            for i in range(size):
-                column[i] = source[worst, i]
-            for i in range(size):
-                gain = 1.0 if i == worst else column[i] / column[worst]
-                x[i] -= gain * excess
-                for j in range(size):
-                    left[i, j] = source[i, j] - gain * column[j]
-            for i in range(size):
-                left[i, worst] = 0
-        for r in range(size):
-            x[r] = max(x[r], 0)
-    return out
 
 
 class Measures(NamedTuple):
@@ -152,7 +123,8 @@ class ErrorShapes:
 
         lengths = np.vecdot(curves.sizes, curves.sizes)
         like_seen = estimator.T @ metric @ estimator * np.trace(smooth) / (powers @ lengths)
-        in_shape = (varied(estimator) + lengths[:, None, None] * like_seen) / 2
+        like_seen = lengths[:, None, None] * like_seen
+        in_shape = like_seen + curves.fit / 2 * (varied(estimator) - like_seen)
         in_brightness = np.eye(count)[:, None] * np.eye(count)[:, :, None]
         shapes = np.concatenate([[estimator.T @ estimator], in_shape, in_brightness])
 
