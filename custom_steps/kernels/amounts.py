@@ -10,26 +10,26 @@ from custom_steps.kernels.vector_math import exp_negative, f32, inline, kernel, 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-@inline
-def log_cdf(z: float) -> float:
+@kernel
+def _log_cdf(z: float) -> float:
     """Of the standard normal."""
     if z > -20:
         return math.log(0.5 * math.erfc(-z * math.sqrt(0.5)))
     return -z * z / 2 - math.log(-z) - LOG_ROOT_TWO_PI + math.log1p((3 / z**2 - 1) / z**2)
 
 
-@inline
+@kernel
 def _log_mass(low: float, high: float) -> float:
     """Of the standard normal within an interval, which may lie far in either tail."""
     if low + high > 0:
         low, high = -high, -low
-    upper = log_cdf(high)
-    return upper + math.log(max(-math.expm1(log_cdf(low) - upper), SMALLEST))
+    upper = _log_cdf(high)
+    return upper + math.log(max(-math.expm1(_log_cdf(low) - upper), SMALLEST))
 
 
 @inline
 def _log_cdf_single(z: f32) -> f32:
-    """As `log_cdf`, without branches, to 1e-4. The fit is that of Press and others (1992)."""
+    """As `_log_cdf`, without branches, to 1e-4. The fit is that of Press and others (1992)."""
     t = f32(1) / (f32(1) + abs(z) * f32(0.5**1.5))
     series = f32(0.27886807) + t * (
         f32(-1.13520398) + t * (f32(1.48851587) + t * (f32(-0.82215223) + t * f32(0.17087277)))
@@ -64,7 +64,7 @@ def log_absent(estimates: np.ndarray, errors: np.ndarray, absent: float, trace: 
 
 @inline
 def _fill_log_likelihoods(out, estimates, errors, lacking, mu, sigma, absent):  # type: ignore[no-untyped-def]
-    offset = f32(math.log1p(-absent) - log_cdf(mu / sigma) - LOG_ROOT_TWO_PI)
+    offset = f32(math.log1p(-absent) - _log_cdf(mu / sigma) - LOG_ROOT_TWO_PI)
     centre, variance = f32(mu), f32(min(max(sigma * sigma, 1e-12), 1e12))
     for p in range(len(estimates)):
         present = offset + _log_marginal(estimates[p], errors[p], centre, variance)
@@ -163,7 +163,7 @@ def move_amounts(
         x, mu, pulls = shares[p], prior[0, p], 1 / prior[1, p] ** 2
         for r in range(size):
             odds[r] = math.log((1 - absent) / (2 * absent) * trace / prior[1, p, r])
-            odds[r] -= log_cdf(mu[r] / prior[1, p, r])
+            odds[r] -= _log_cdf(mu[r] / prior[1, p, r])
             gain = (tight * x[r] ** 2 - pulls[r] * (x[r] - mu[r]) ** 2) / 2
             present[r] = rng.logistic() < odds[r] + gain
         for move in range(scans * size):
@@ -172,7 +172,8 @@ def move_amounts(
             # 1. The Gaussian of the new x[r] without its own prior, and where the others reach 0.
             bend, slope, low, high = 0.0, 0.0, 0.0, np.inf
             for i in range(size):
-                if (step := direction[i]) == 0:
+                step = direction[i]
+                if step == 0:
                     continue
                 slope += step * linear[p, i]
                 for j in range(size):
@@ -182,7 +183,10 @@ def move_amounts(
                     slope -= step * pulls[i] * (x[i] - mu[i])
                     bend += step * pulls[i] * step
                     wall = x[r] - x[i] / step
-                    low, high = (max(low, wall), high) if step > 0 else (low, min(high, wall))
+                    if step > 0:
+                        low = max(low, wall)
+                    else:
+                        high = min(high, wall)
             if not high > low:
                 continue
             slope += bend * x[r]
@@ -194,7 +198,7 @@ def move_amounts(
             gain -= _log_mass(low / sd0 - z0, high / sd0 - z0)
             present[r] = rng.logistic() < odds[r] + gain
             # 3. The size.
-            sd, z = (sd1, z1) if present[r] else (sd0, z0)
+            sd, z = sd1 if present[r] else sd0, z1 if present[r] else z0
             if not np.isfinite(z):
                 continue
             change = low + split_interval(z * sd - low, sd, high - low, rng)[0] - x[r]

@@ -62,4 +62,4 @@ class AmountsUpdate(Update):
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:
         sites = np.arange(self.amounts.size)
-        state.set(self.name, self.draw(state, sites, state[self.name], 2, int(new_key(rng))))
+        state.set(self.name, self.draw(state, sites, state[self.name], 1, int(new_key(rng))))

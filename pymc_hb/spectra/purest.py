@@ -9,7 +9,7 @@ from custom_steps.kernels.vector_math import kernel
 ROUNDS, MOST_SPECTRA, FEWEST_SPARE_BANDS = 5, 200, 20
 FEWEST_SHARE = 0.005
 """At least this share of the pixels counts as pure for each endmember."""
-MOST_IMPURITY, IMPURITY_BY_MISFIT = 0.15, 5
+MOST_IMPURITY, IMPURITY_BY_MISFIT = 0.15, 4
 """A pixel is pure if the other materials' share is one that its misfit could account for."""
 
 
