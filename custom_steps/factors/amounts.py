@@ -1,4 +1,4 @@
-"""`SparseAmounts` by cluster, their `Measured` estimates, and the two with the amounts summed out."""
+"""`SparseAmounts` by cluster, their `Measured` estimates, and the two collapsed into one."""
 
 import numpy as np
 from pytensor.graph.basic import Variable

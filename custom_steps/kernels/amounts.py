@@ -112,7 +112,7 @@ def collapsed_evidence(
 @kernel
 def _trade(
     r: int, precision: np.ndarray, pulls: np.ndarray, present: np.ndarray, room: np.ndarray
-) -> np.ndarray:
+) -> None:
     """How the other present amounts best make up for one more unit of amount `r`.
 
     `pulls` (R,) are the precisions of their priors. The answer is the last row of `room`.
@@ -136,8 +136,6 @@ def _trade(
         for j in range(i + 1, size):
             direction[i] -= room[i, j] * direction[j]
         direction[i] /= room[i, i]
-    direction[r] = 1.0
-    return direction
 
 
 @kernel
@@ -154,7 +152,8 @@ def move_amounts(
     """Gibbs moves of `shares` (n, R) under exp(linear·x - xᵀ precision x / 2) × their prior.
 
     `prior` (2, n, R) holds mu and sigma. A move redraws whether one amount is present together
-    with its size, along the line on which the other present amounts make up for it.
+    with its size. A scan moves each amount alone, then along the line on which the other present
+    amounts make up for it: the first suits what the data fix, and the second what they confuse.
     """
     size = shares.shape[1]
     present, room, odds = np.empty(size, np.bool_), np.empty((size + 1, size)), np.empty(size)
@@ -166,9 +165,13 @@ def move_amounts(
             odds[r] -= _log_cdf(mu[r] / prior[1, p, r])
             gain = (tight * x[r] ** 2 - pulls[r] * (x[r] - mu[r]) ** 2) / 2
             present[r] = rng.logistic() < odds[r] + gain
-        for move in range(scans * size):
-            r = move % size
-            direction = _trade(r, precision[p], pulls, present, room)
+        for move in range(2 * scans * size):
+            r, direction = move % size, room[size]
+            if move // size % 2:
+                _trade(r, precision[p], pulls, present, room)
+            else:
+                direction[:] = 0
+            direction[r] = 1
             # 1. The Gaussian of the new x[r] without its own prior, and where the others reach 0.
             bend, slope, low, high = 0.0, 0.0, 0.0, np.inf
             for i in range(size):

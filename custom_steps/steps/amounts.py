@@ -16,7 +16,7 @@ AT_ONCE = 1024
 
 
 class AmountsUpdate(Update):
-    """Exact Gibbs moves. Nothing else is drawn given the amounts, so `draw` may take a few sites."""
+    """Exact Gibbs moves. Nothing else is drawn given the amounts, so `draw` may skip sites."""
 
     method = "sparse Gibbs"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -13,6 +14,13 @@ from custom_steps.steps.update import Update
 
 WIDTH, MOST_TRIES = 7.0, 40
 """A slice's first width, in standard deviations, and how often it may shrink."""
+JUMPS, DEGREES = 3, 6
+
+
+class Position(NamedTuple):
+    values: np.ndarray
+    """All parameters, on their unconstrained scales."""
+    density: float
 
 
 def error_parameters(structure: Structure) -> dict[str, list[str]]:
@@ -26,41 +34,46 @@ def error_parameters(structure: Structure) -> dict[str, list[str]]:
 
 
 class ErrorUpdate(Update):
-    """Slice moves (Neal 2003) along the axes of a Laplace approximation.
+    """Exact moves of all the parameters together, guided by a Laplace approximation.
 
     Several kinds of error can explain one misfit, so one parameter at a time would crawl.
     """
 
-    method = "slice along principal axes"
+    method = "joint slice and Metropolis"
 
     def __init__(self, structure: Structure, names: Collection[str]) -> None:
         super().__init__(structure, min(names))
         self.parameters, view = sorted(names), structure.view
         children = dict.fromkeys(c for name in self.parameters for c in structure.children(name))
-        self._factors = list(children | dict.fromkeys(structure.factors[n] for n in self.parameters))
+        self._factors = list(
+            children | dict.fromkeys(structure.factors[n] for n in self.parameters)
+        )
         self._jacobians = [*filter(None, map(view.log_jacobian, self.parameters))]
         self.reason = f"learnt together from {' and '.join(c.name for c in children) or 'nothing'}"
 
     def _get(self, state: State) -> np.ndarray:
         return np.concatenate([state[state.view.value_names[n]].ravel() for n in self.parameters])
 
-    def _log_density(self, state: State, values: np.ndarray) -> float:
-        """Leaves the `values` in the state."""
+    def _set(self, state: State, values: np.ndarray) -> None:
         for name in self.parameters:
             like = state[state.view.value_names[name]]
             state.set_transformed(name, values[: like.size].reshape(like.shape))
             values = values[like.size :]
+
+    def _at(self, state: State, values: np.ndarray) -> Position:
+        """Leaves the `values` in the state."""
+        self._set(state, values)
         terms = [f.log_terms(state) for f in self._factors] + [j(state) for j in self._jacobians]
         total = float(sum(part.sum() for part in terms))
-        return total if np.isfinite(total) else -np.inf
+        return Position(values, total if np.isfinite(total) else -np.inf)
 
     @cached_property
     def _laplace(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mode, and rows of one standard deviation. Any others would be valid, but slower."""
+        """The mode, and axes of one standard deviation, the longest first. Any would be valid."""
         state = self.structure.initial_state()
 
         def loss(values: np.ndarray) -> float:
-            return min(-self._log_density(state, values), 1e12)
+            return min(-self._at(state, values).density, 1e12)
 
         start = self._get(state)
         bounds = np.c_[start - 12, start + 12]
@@ -68,28 +81,48 @@ class ErrorUpdate(Update):
         steps, bends = 0.02 * np.eye(len(mode)), np.empty((len(mode), len(mode)))
         for i, j in zip(*np.tril_indices(len(mode)), strict=True):
             along, across = steps[i] + steps[j], steps[i] - steps[j]
-            gain = loss(mode + along) + loss(mode - along) - loss(mode + across) - loss(mode - across)
+            gain = (
+                loss(mode + along) + loss(mode - along) - loss(mode + across) - loss(mode - across)
+            )
             bends[i, j] = bends[j, i] = gain / 0.04**2
         curvatures, axes = np.linalg.eigh(bends)
         return mode, (axes / np.sqrt(curvatures.clip(0.25, 1e8))).T
 
     def scatter(self, state: State, rng: np.random.Generator) -> None:
         mode, axes = self._laplace
-        if not np.isfinite(self._log_density(state, mode + rng.normal(0, 2, len(axes)) @ axes)):
-            self._log_density(state, mode)
+        if not np.isfinite(self._at(state, mode + rng.normal(0, 2, len(axes)) @ axes).density):
+            self._set(state, mode)
+
+    def _jump(self, state: State, at: Position, rng: np.random.Generator) -> Position:
+        """A Metropolis move to an independent draw from Student's t around the mode."""
+        mode, axes = self._laplace
+
+        def excess(position: Position) -> float:
+            white = np.linalg.solve(axes.T, position.values - mode)
+            return position.density + (DEGREES + len(mode)) / 2 * np.log(DEGREES + white @ white)
+
+        white = rng.standard_normal(len(mode)) * np.sqrt(DEGREES / rng.chisquare(DEGREES))
+        tried = self._at(state, mode + white @ axes)
+        return tried if excess(tried) > excess(at) - rng.standard_exponential() else at
+
+    def _slide(
+        self, state: State, at: Position, axis: np.ndarray, rng: np.random.Generator
+    ) -> Position:
+        """A slice move (Neal 2003), which also works where the approximation is poor."""
+        level, width = at.density - rng.standard_exponential(), WIDTH * rng.lognormal(0, 0.5)
+        low = -width * rng.random()
+        high = low + width
+        for _ in range(MOST_TRIES):
+            step = rng.uniform(low, high)
+            if (tried := self._at(state, at.values + step * axis)).density > level:
+                return tried
+            low, high = (step, high) if step < 0 else (low, step)
+        return at
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:
-        values = self._get(state)
-        density = self._log_density(state, values)
-        for axis in self._laplace[1]:
-            level, width = density - rng.standard_exponential(), WIDTH * rng.lognormal(0, 0.5)
-            low = -width * rng.random()
-            high = low + width
-            for _ in range(MOST_TRIES):
-                step = rng.uniform(low, high)
-                if (tried := self._log_density(state, values + step * axis)) > level:
-                    values, density = values + step * axis, tried
-                    break
-                low, high = (step, high) if step < 0 else (low, step)
-            else:
-                self._log_density(state, values)
+        at, axes = self._at(state, self._get(state)), self._laplace[1]
+        for axis in axes[[0, rng.integers(len(axes))]]:
+            at = self._slide(state, at, axis, rng)
+        for _ in range(JUMPS):
+            at = self._jump(state, at, rng)
+        self._set(state, at.values)

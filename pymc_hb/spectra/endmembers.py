@@ -18,7 +18,7 @@ PUREST_SHARE = 0.005
 """The share of the pixels whose median makes one robust endmember."""
 
 EVEN_SHARE, SEARCHED_PIXELS, LISTED_PIXELS = 0.7, 10_000, 10
-"""The search for pure areas starts from this share of the pixels, those most like their neighbours."""
+"""The search for pure areas starts from the share of pixels most like their neighbours."""
 
 SCALE_MISMATCH = 8
 
@@ -142,7 +142,8 @@ def pure_endmembers(survey: Survey, count: int, rng: np.random.Generator) -> xr.
     The coordinate ``sd`` is the spread of their pure pixels. The attributes ``purest_row`` and
     ``purest_column`` place the purest of those, as many for each endmember in turn.
     """
-    some = np.sort(rng.permutation(len(survey.sample))[:SEARCHED_PIXELS])
+    size = len(survey.sample)
+    some = np.linspace(0, size - 1, min(size, SEARCHED_PIXELS)).round().astype(int)
     sample, roughness = survey.sample[some], survey.roughness[some]
     even = sample[np.argsort(roughness, kind="stable")[: max(int(EVEN_SHARE * len(some)), 50)]]
     # Shading adds a direction to the simplex, which spectra of one length do not have.
@@ -153,7 +154,9 @@ def pure_endmembers(survey: Survey, count: int, rng: np.random.Generator) -> xr.
     if not (distinct := [areas for areas in found if _dependence(areas.spectra) is None]):
         return xr.DataArray(robust_endmembers(survey.sample, count, rng), dims=SPECTRA)
     spectra, members, _ = min(distinct, key=lambda areas: areas.misfit)
-    sd = [1.4826 * np.median(abs(sample[own] - m), 0) for own, m in zip(members, spectra, strict=True)]
+    sd = [
+        1.4826 * np.median(abs(sample[own] - m), 0) for own, m in zip(members, spectra, strict=True)
+    ]
     listed = min(LISTED_PIXELS, *map(len, members))
     places = survey.places[some[np.concatenate([own[:listed] for own in members])]]
     rows, columns = np.divmod(places, survey.valid.shape[1])

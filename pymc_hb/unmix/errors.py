@@ -16,7 +16,7 @@ TAILS = 4
 """The degrees of freedom of a pixel's misfit. A pixel that fits badly is believed less."""
 SMOOTH_AXES, MOST_SPECTRA = 12, 4000
 CURVES = ((2, 2), (2, 4), (5, 4), (4, 8), (10, 8))
-"""The kinds of smooth curve that are tried: the half-waves at which the power falls, and how fast."""
+"""The kinds of smooth curve to try: the half-waves at which the power falls, and how fast."""
 WHITE_SHARE = 0.04
 """Of the misfit that was seen, this much is taken to have no direction."""
 

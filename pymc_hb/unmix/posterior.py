@@ -19,7 +19,7 @@ HIGH_SCORE = 1.6448536269514722
 
 @inline
 def _truncated(precision: float, linear: float) -> tuple[float, float, float, float]:
-    """exp(linear x - precision x² / 2) on x > 0: its mass as factor × exp(power), mean, variance."""
+    """exp(linear x - precision x² / 2) on x > 0: mass as factor × exp(power), mean, variance."""
     sd = 1 / math.sqrt(precision)
     z = linear * sd
     if z > 5:

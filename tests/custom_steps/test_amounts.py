@@ -65,7 +65,7 @@ def test_the_steps_and_their_departures_are_named():
     table = explain_steps(prepared()[0])
     assert table["step"][["amounts", "first", "mean"]].tolist() == [
         "sparse Gibbs",
-        "slice along principal axes",
+        "joint slice and Metropolis",
         "slice",
     ]
     assert table["departure"]["amounts"] == "none"
@@ -131,7 +131,9 @@ def test_the_errors_are_drawn_from_their_posterior_given_the_squares():
     for _ in range(800):
         update(state, rng)
         draws.append([state[name] for name in names])
-    logp = NumpyFunction(model.logp([model[n] for n in ("first", "second", "squares")]), model.value_vars)
+    logp = NumpyFunction(
+        model.logp([model[n] for n in ("first", "second", "squares")]), model.value_vars
+    )
     axis = np.linspace(-9, -1, 36)
     grid = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
     weights = softmax([logp(Overlay(state, dict(zip(names, x, strict=True)))) for x in grid])

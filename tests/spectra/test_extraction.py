@@ -38,6 +38,46 @@ def test_outliers_mislead_vca_but_not_the_robust_extraction():
     assert worst_error(robust_endmembers(spectra, 4, rng), truth) < 0.02
 
 
+def fields_of_three():
+    """Three stripes with mixed borders, in uneven light. Their spectra vary by 3%."""
+    rng, truth = np.random.default_rng(0), mixtures(3)[0]
+    fractions = ndimage.gaussian_filter1d(np.eye(3)[np.repeat([0, 1, 2], 20)], 2, 0)
+    waves = np.cos(np.outer([1, 2, 3], np.linspace(0, np.pi, 40)))
+    spectra = truth * (1 + 0.03 * rng.normal(size=(40, 60, 3, 3)) @ waves)
+    image = (fractions[..., None] * spectra).sum(2) * np.linspace(0.6, 1.4, 40)[:, None, None]
+    return truth, image + rng.normal(0, 0.005, image.shape)
+
+
+def extracted(image, count=None, pure=True):
+    cube = Cube(image)
+    return choose_endmembers(count, cube, survey(cube), robust=True, pure=pure)
+
+
+def worst_angle(found, truth):
+    found, truth = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (found, truth))
+    return np.arccos((truth @ found.T).max(1).clip(-1, 1)).max()
+
+
+def test_pure_areas_give_typical_spectra_with_their_spread_and_places():
+    truth, image = fields_of_three()
+    found = extracted(image, 3)
+    assert worst_angle(found.values, truth) < 0.02
+    assert worst_angle(extracted(image, 3, pure=False).values, truth) > 0.02
+    assert 0.03 < (found["sd"] / found).median() < 0.4
+    stripes = (found.values @ np.linalg.pinv(truth)).argmax(1)
+    assert (found.attrs["purest_column"].reshape(3, -1) // 20 == stripes[:, None]).all()
+
+
+@pytest.mark.parametrize(("bands", "value"), [(slice(None), 6.5), (slice(None), 1e3), (2, 1e6)])
+def test_a_wild_pixel_changes_neither_the_endmembers_nor_their_number(bands, value):
+    image = fields_of_three()[1]
+    before, count = extracted(image, 3), len(extracted(image))
+    image[20, 8, bands] = value
+    assert len(extracted(image)) == count
+    assert worst_angle(extracted(image, 3).values, before.values) < 0.01
+    assert len(survey(Cube(image)).without_wild_values().sample) == 40 * 60 - 1
+
+
 @pytest.mark.parametrize("count", [3, 6, 9])
 def test_the_number_of_endmembers(count):
     assert estimate_count(survey(Cube(mixtures(count, 0.02)[1].reshape(50, 80, 40)))) == count
