@@ -17,6 +17,8 @@ TAILS = 4
 SMOOTH_AXES, MOST_SPECTRA = 12, 4000
 CURVES = ((2, 2), (2, 4), (5, 4), (4, 8), (10, 8))
 """The kinds of smooth curve to try: the half-waves at which the power falls, and how fast."""
+SCALE_TO_VARIANCE = 1.5
+"""A Student's t that is fitted to Gaussian values has a scale² this much below their variance."""
 WHITE_SHARE = 0.04
 """Of the misfit that was seen, this much is taken to have no direction."""
 
@@ -98,7 +100,8 @@ class ErrorShapes:
         """(n, 1 + 2 R): how much of each of the `shapes` a pixel's covariance has."""
         noise, variation, spread, own = sizes
         powers, factor = pixels.rough**2, factor[:, None]
-        parts = [factor * noise, factor * variation**2 * powers, spread**2 * own * powers]
+        own_variance = SCALE_TO_VARIANCE * spread**2 * own
+        parts = [factor * noise, factor * variation**2 * powers, own_variance * powers]
         return xp.concatenate(parts, axis=1)
 
     @classmethod
