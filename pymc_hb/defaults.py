@@ -71,5 +71,20 @@ class Constants:
     clusters_a_class: int = 3
     labels_a_cluster: int = 15
 
+    # The unmixing.
+    absent_share: float = 0.25
+    """The prior probability that a material is absent from a pixel."""
+    absent_sd: float = 0.005
+    """The size of the trace that an absent material leaves."""
+    narrowest_cluster: float = 0.2
+    """The least sd of a present material's share. A cluster's pixels share their errors."""
+    white_misfit: float = 0.04
+    """Of the misfit that was seen, this much is taken to have no direction."""
+    rough_widening: float = 0.5
+    """Intervals are this much wider if smooth curves do not explain the misfit at all."""
+    most_impurity: float = 0.15
+    impurity_by_misfit: float = 4.0
+    """A pixel is pure if others' share is below this many times its misfit, and `most_impurity`."""
+
 
 DEFAULTS = Constants()

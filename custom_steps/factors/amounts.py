@@ -2,6 +2,7 @@
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from scipy.special import log_ndtr
 
 from custom_steps.amounts import MeasuredRV, SparseAmountsRV
 from custom_steps.factors.base import Factor, GenericFactor
@@ -26,26 +27,42 @@ def collapsed_data(
     return data
 
 
-class ClusteredAmounts(GenericFactor):
+def _log_normal(gaps: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
+    return -((gaps / sd) ** 2 + np.log(2 * np.pi)) / 2 - np.log(sd)
+
+
+class ClusteredAmounts(Factor):
     """``SparseAmounts(mu[z], sigma[z], ...)`` (P, R), with its other parameters fixed."""
+
+    is_cheap = False
 
     def __init__(
         self, view: ModelView, variable: Variable, field: str, n_labels: int, tables: list[Table]
     ) -> None:
-        super().__init__(view, variable, is_cheap=False)
+        super().__init__(view, variable)
         self.field, self.n_labels, self.tables = field, n_labels, tables
         self.size, self.count = view.shape(self.name)
         fixed = variable.owner.op.dist_params(variable.owner)[2:]
         scale, absent, trace = (view.function(x)(State(view, view.point)) for x in fixed)
         self.scale = np.broadcast_to(scale, (self.size, 1))
         self.absent, self.trace = absent.item(), trace.item()
-        self.collapsed: Factor = self
+        self.collapsed: Factor = GenericFactor(view, variable, is_cheap=False)
+        self.drawn = np.arange(self.size)
+        """The sites whose amounts are drawn. Nothing depends on the others', which have no term."""
 
     def prior(self, state: State) -> np.ndarray:
         """(2, K, R): mu and sigma."""
         prior = np.empty((2, self.n_labels, self.count))
         prior[0], prior[1] = (table(state) for table in self.tables)
         return prior
+
+    def log_terms(self, state: State) -> np.ndarray:
+        mu, sigma = self.prior(state)[:, state.labels(self.field)[self.drawn]]
+        scale = self.scale[self.drawn]
+        shares = state[self.name][self.drawn] / scale
+        lacking = np.log(2 * self.absent) + _log_normal(shares, self.trace)
+        present = np.log1p(-self.absent) + _log_normal(shares - mu, sigma) - log_ndtr(mu / sigma)
+        return np.where(shares >= 0, np.logaddexp(lacking, present) - np.log(scale), -np.inf)
 
     def seen_by(self, name: str) -> Factor | None:
         return self.collapsed
@@ -69,32 +86,44 @@ class Measurement(Factor):
         weights = state.derived((self, "weights"), self.errors, lambda: self._weights(state))
         return np.broadcast_to(weights, (self.amounts.size, len(self.shapes)))
 
-    def covariances(self, state: State, sites: np.ndarray | slice) -> np.ndarray:
+    def covariances(self, state: State, sites: np.ndarray) -> np.ndarray:
         return np.tensordot(self.weights(state)[sites], self.shapes, 1)
 
     def log_terms(self, state: State) -> np.ndarray:
         def terms(chunk: slice) -> np.ndarray:
-            covariances = self.covariances(state, chunk)
-            gaps = self.estimates[chunk] - state[self.amounts.name][chunk]
+            covariances = self.covariances(state, sites := self.amounts.drawn[chunk])
+            gaps = self.estimates[sites] - state[self.amounts.name][sites]
             squares = np.vecdot(gaps, np.linalg.solve(covariances, gaps[..., None])[..., 0])
             return -(np.linalg.slogdet(2 * np.pi * covariances)[1] + squares) / 2
 
-        return np.concatenate(map_chunks(terms, self.amounts.size, state.threads))
+        return np.concatenate(map_chunks(terms, len(self.amounts.drawn), state.threads))
 
     def seen_by(self, name: str) -> Factor | None:
         return self if name == self.amounts.name else None
 
 
-class MeasuredTotal(GenericFactor):
+class MeasuredTotal(Factor):
     """An observed ``Normal(amounts.sum(1), sd)``, which draws the amounts' sum to a value."""
 
-    def __init__(self, view: ModelView, variable: Variable, amounts: str) -> None:
-        super().__init__(view, variable, is_cheap=False)
+    is_cheap = False
+
+    def __init__(self, view: ModelView, variable: Variable, amounts: ClusteredAmounts) -> None:
+        super().__init__(view, variable)
         sd = variable.owner.op.dist_params(variable.owner)[1]
-        self.amounts, self.totals, self.sd = amounts, view.observed[self.name], view.function(sd)
+        self.amounts, self.totals = amounts, view.observed[self.name]
+        self._sd, self._errors = view.function(sd), view.parents(sd)
+
+    def sd(self, state: State) -> np.ndarray:
+        sd = state.derived((self, "sd"), self._errors, lambda: self._sd(state))
+        return np.broadcast_to(sd, self.amounts.size)
+
+    def log_terms(self, state: State) -> np.ndarray:
+        sites = self.amounts.drawn
+        gaps = self.totals[sites] - state[self.amounts.name][sites].sum(1)
+        return _log_normal(gaps, self.sd(state)[sites])
 
     def seen_by(self, name: str) -> Factor | None:
-        return self if name == self.amounts else None
+        return self if name == self.amounts.name else None
 
 
 class CollapsedAmounts(Factor):
@@ -183,10 +212,10 @@ def recognise_amounts(
     if view.parents(*errors) & {amounts.name, *view.lattices}:
         return None
     if op.name == "normal" and _is_total(view, mean, amounts.name):
-        return MeasuredTotal(view, variable, amounts.name)
+        return MeasuredTotal(view, variable, amounts)
     if not isinstance(op, MeasuredRV) or mean is not amounts.variable or view.parents(errors[1]):
         return None
-    if amounts.collapsed is not amounts or not errors[1].type.broadcastable[0]:
+    if isinstance(amounts.collapsed, CollapsedAmounts) or not errors[1].type.broadcastable[0]:
         return None
     measurement = Measurement(view, variable, amounts)
     amounts.collapsed = CollapsedAmounts(measurement)

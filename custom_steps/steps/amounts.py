@@ -13,10 +13,12 @@ from custom_steps.kernels.vector_math import new_key
 from custom_steps.steps.update import Update
 
 AT_ONCE = 1024
+FEW_SITES, MOST_SCANS = 100, 4
+"""Fewer sites than that get more scans, which then cost next to nothing."""
 
 
 class AmountsUpdate(Update):
-    """Exact Gibbs moves. Nothing else is drawn given the amounts, so `draw` may skip sites."""
+    """Exact Gibbs moves, which also redraw whether each amount is present."""
 
     method = "sparse Gibbs"
 
@@ -36,30 +38,33 @@ class AmountsUpdate(Update):
                 return cls(structure, name, measurement, totals)
         return None
 
-    def draw(
-        self, state: State, sites: np.ndarray, start: np.ndarray, scans: int, key: int
-    ) -> np.ndarray:
-        """The amounts (n, R) of some `sites`, after `scans` moves of each from `start`."""
-        amounts, measurement = self.amounts, self.measurement
-        labels, prior = state.labels(amounts.field), amounts.prior(state)
-        pulls = [np.broadcast_to(total.sd(state), amounts.size) ** -2.0 for total in self.totals]
-        measurement.weights(state)
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        amounts, measurement, key = self.amounts, self.measurement, int(new_key(rng))
+        labels, prior, values = (
+            state.labels(amounts.field),
+            amounts.prior(state),
+            state[self.name].copy(),
+        )
+        pulls = [total.sd(state) ** -2.0 for total in self.totals]
+        scans = min(FEW_SITES // len(amounts.drawn) + 1, MOST_SCANS)
+        measurement.weights(state)  # Once, before the threads ask for them.
 
-        def move(chunk: slice) -> np.ndarray:
-            own = sites[chunk]
+        def move(chunk: slice) -> None:
+            own = amounts.drawn[chunk]
             precision = np.linalg.inv(measurement.covariances(state, own))
             linear, scale = np.matvec(precision, measurement.estimates[own]), amounts.scale[own]
             for total, pull in zip(self.totals, pulls, strict=True):
                 precision += pull[own, None, None]
                 linear += (pull[own] * total.totals[own])[:, None]
-            shares, rng = start[chunk] / scale, np.random.default_rng([key, chunk.start])
-            likelihood = precision * scale[..., None] ** 2, linear * scale
-            own_prior = prior.take(labels[own], 1)
-            move_amounts(shares, *likelihood, own_prior, amounts.absent, amounts.trace, scans, rng)
-            return shares * scale
+            shares, likelihood = (
+                values[own] / scale,
+                (precision * scale[..., None] ** 2, linear * scale),
+            )
+            sparse = prior.take(labels[own], 1), amounts.absent, amounts.trace
+            move_amounts(
+                shares, *likelihood, *sparse, scans, np.random.default_rng([key, chunk.start])
+            )
+            values[own] = shares * scale
 
-        return np.concatenate(map_chunks(move, len(sites), state.threads, AT_ONCE))
-
-    def __call__(self, state: State, rng: np.random.Generator) -> None:
-        sites = np.arange(self.amounts.size)
-        state.set(self.name, self.draw(state, sites, state[self.name], 1, int(new_key(rng))))
+        map_chunks(move, len(amounts.drawn), state.threads, AT_ONCE)
+        state.set(self.name, values)

@@ -23,7 +23,9 @@ def constrained(pixels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
     """Fully constrained least squares: one heavy extra equation makes the sum one."""
     heavy = 1e3 * np.linalg.norm(spectra)
     design = np.vstack([spectra.T, np.full(len(spectra), heavy)])
-    rows = [optimize.nnls(design, np.append(y, heavy))[0] for y in pixels.reshape(-1, len(spectra.T))]
+    rows = [
+        optimize.nnls(design, np.append(y, heavy))[0] for y in pixels.reshape(-1, len(spectra.T))
+    ]
     return np.reshape(rows, (*pixels.shape[:-1], -1))
 
 
@@ -40,7 +42,9 @@ def mixed_scene(folder: Path, kind: str, seed: int) -> tuple[np.ndarray, ...]:
     library = rng.permutation(library)[:MATERIALS]
     curves = ndimage.gaussian_filter1d(rng.normal(size=(*each, library.shape[1])), 10)
     curves /= curves.std()
-    spectra = library * (1 + 0.05 * ("shape" in kind) * curves) + 0.015 * (kind == "offset") * curves
+    spectra = (
+        library * (1 + 0.05 * ("shape" in kind) * curves) + 0.015 * (kind == "offset") * curves
+    )
     if kind == "brightness of each":
         spectra *= rng.lognormal(0, 0.1, (*each, 1))
     if "shade" in kind:
@@ -81,14 +85,18 @@ def targets(folder: Path) -> Iterator[tuple[str, dict]]:
     """The four largest squares of each of HySU's five materials, and Berlin's mapped cover."""
     scene = np.load(folder / "targets/hysu.npz")
     image = scene["image"] / 1e4
-    squares = (scene["groups"] == np.arange(1, 5)[:, None, None])[..., None] & scene["masks"][..., :5]
+    squares = (scene["groups"] == np.arange(1, 5)[:, None, None])[..., None] & scene["masks"][
+        ..., :5
+    ]
 
     def error(abundances: np.ndarray) -> float:
         return abs((squares * abundances[..., :5]).sum((1, 2)) / scene["areas"][:4] - 1).mean()
 
     for name in ("library", "field_library"):
         library = scene[name] / (1e4 if scene[name].max() > 100 else 1)
-        ours = [error(fit(image, endmembers=library, seed=s).abundances.values) for s in range(SEEDS)]
+        ours = [
+            error(fit(image, endmembers=library, seed=s).abundances.values) for s in range(SEEDS)
+        ]
         peer = error(constrained(image, library))
         yield f"HySU, {name}", {"error": np.mean(ours), "worst": max(ours), "least squares": peer}
 

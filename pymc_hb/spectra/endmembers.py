@@ -250,7 +250,7 @@ def choose_endmembers(
     extracted from `pure` areas, or else as `robust` vertices, or else by plain VCA.
     """
     other = np.zeros(len(cube.bands), bool) if other is None else other
-    survey = (survey.without_wild_values() if pure else survey).of_bands(~other)
+    survey = survey.of_bands(~other)
     if given is None or isinstance(given, int | np.integer):
         count = estimate_count(survey) if given is None else int(given)
         check_count(count, survey)

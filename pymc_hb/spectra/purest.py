@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from custom_steps.kernels.vector_math import kernel
+from pymc_hb.defaults import DEFAULTS
 
 ROUNDS, MOST_SPECTRA, FEWEST_SPARE_BANDS = 5, 200, 20
 FEWEST_SHARE = 0.005
 """At least this share of the pixels counts as pure for each endmember."""
-MOST_IMPURITY, IMPURITY_BY_MISFIT = 0.15, 4
-"""A pixel is pure if the other materials' share is one that its misfit could account for."""
 
 
 @kernel
@@ -79,8 +78,8 @@ def refined(sample: np.ndarray, roughness: np.ndarray, spectra: np.ndarray) -> P
         angles, members = np.sqrt((distances**2 - noise).clip(0) / squares.clip(1e-300)), []
         for impurity in impurities.T:
             least = np.partition(impurity, fewest - 1)[fewest - 1]
-            usual = np.median(angles[impurity <= max(least, MOST_IMPURITY)])
-            limit = max(least, min(MOST_IMPURITY, IMPURITY_BY_MISFIT * usual))
+            usual = np.median(angles[impurity <= max(least, DEFAULTS.most_impurity)])
+            limit = max(least, min(DEFAULTS.most_impurity, DEFAULTS.impurity_by_misfit * usual))
             pure = np.flatnonzero(impurity <= limit)
             even = pure[np.argsort(roughness[pure], kind="stable")[: (len(pure) + 1) // 2]]
             even = even[:: len(even) // MOST_SPECTRA + 1]

@@ -69,7 +69,11 @@ class Clustering:
         return replace(found, n_clusters=count, guess=guess)
 
     def declare(
-        self, spec: Spec, classes: TensorVariable | None, valid: np.ndarray
+        self,
+        spec: Spec,
+        classes: TensorVariable | None,
+        valid: np.ndarray,
+        is_anchored: bool = False,
     ) -> TensorVariable:
         """Declares ``clusters``, what links them to the `classes`, and their features."""
         settings, guess = spec.settings, self.guess
@@ -91,7 +95,5 @@ class Clustering:
         clusters = cluster_field(self.n_clusters, classes, priors=spec.priors, **options)
         if self.rows is not None:
             spread = settings.covariance, bool(settings.heavy_tails)
-            observe_features(
-                clusters, self.rows, *spread, spec.priors, guess, not settings.tempering
-            )
+            observe_features(clusters, self.rows, *spread, spec.priors, guess, is_anchored)
         return clusters

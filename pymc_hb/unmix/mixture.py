@@ -6,13 +6,14 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from custom_steps.amounts import Measured, SparseAmounts, StudentSquares
+from pymc_hb.defaults import DEFAULTS
 from pymc_hb.model.context import remember
 from pymc_hb.model.fields import add_dims
 from pymc_hb.model.mixing import cluster_of_pixel
 from pymc_hb.model.priors import Priors, declare
-from pymc_hb.unmix.errors import TAILS, ErrorShapes, ErrorSizes, Measures
+from pymc_hb.spectra.measures import TAILS, ErrorShapes, ErrorSizes, Measures
 
-ABSENT, TRACE, NARROWEST = 0.25, 0.005, 0.2
+MIXTURE_PRIORS = ("cluster_means", "cluster_variances", *ErrorSizes._fields)
 MISFIT_PIXELS = 1000
 MISFITS = np.array(["smooth", "rough", "brightness"])
 
@@ -56,18 +57,22 @@ def observe_mixture(
     index, dims = cluster_of_pixel(clusters), ("cluster", lit)
     means = declare("cluster_means", lambda: pm.HalfNormal.dist(0.5), priors, "real", dims)
     variances = declare(
-        "cluster_variances", lambda: pm.Pareto.dist(1, NARROWEST**2), priors, "positive", dims
+        "cluster_variances",
+        lambda: pm.Pareto.dist(1, DEFAULTS.narrowest_cluster**2),
+        priors,
+        "positive",
+        dims,
     )
     amounts = SparseAmounts(
         "amounts",
         means[index],
         pt.sqrt(variances)[index],
         pixels.scale[:, None],
-        ABSENT,
-        TRACE,
+        DEFAULTS.absent_share,
+        DEFAULTS.absent_sd,
         dims=("pixel", lit),
     )
-    remember(start={amounts.name: np.maximum(pixels.rough, TRACE * pixels.scale[:, None] / 2)})
+    remember(start={amounts.name: np.maximum(pixels.rough, 1e-3 * pixels.scale[:, None])})
     brightness = pm.Deterministic("brightness", amounts.sum(1), dims="pixel")
     shares = amounts / brightness[:, None]
     if not is_lit.all():

@@ -5,6 +5,7 @@ The pipeline knows `Unmixing` and `Unmixer` by their public methods alone.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -12,11 +13,14 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from custom_steps import Potts
+from custom_steps.factors.amounts import collapsed_data
+from custom_steps.kernels.amounts import collapsed_evidence
+from custom_steps.kernels.chunks import map_chunks
+from pymc_hb.defaults import DEFAULTS
+from pymc_hb.model.context import remember
 from pymc_hb.model.fields import add_dims
-from pymc_hb.model.mixing import observe_projection
+from pymc_hb.model.low_level import TAIL_DEGREES
 from pymc_hb.runs.run import Run
-from pymc_hb.sampling.pooling import ABUNDANCE_SD
-from pymc_hb.sampling.replayed_maps import draws_to_replay, replayed_maps
 from pymc_hb.sampling.rounds import sample_model
 from pymc_hb.saved import Saved
 from pymc_hb.scene.basis import Basis
@@ -24,11 +28,22 @@ from pymc_hb.scene.scene import Scene
 from pymc_hb.settings import Schedule, Settings
 from pymc_hb.spec import Spec
 from pymc_hb.spectra.features import Features
-from pymc_hb.spectra.projection import Projected
+from pymc_hb.spectra.measures import ErrorShapes, ErrorSizes
+from pymc_hb.spectra.projection import Projected, span_of
+from pymc_hb.unmix import membership
 from pymc_hb.unmix.clusters import Clustering
-from pymc_hb.unmix.starting import guess_amounts
+from pymc_hb.unmix.learning import WINDOW, prepared_starts, sampled_rows
+from pymc_hb.unmix.mixture import MIXTURE_PRIORS, observe_mixture
+from pymc_hb.unmix.posterior import HIGH_SCORE, abundance_moments, propagate
 
-SAMPLE_PIXELS = 4000
+AT_ONCE = 1024
+LEFT_OUT = (
+    "It counts the noise and the variation of the materials' spectra and brightness. It leaves out"
+    " materials that the endmembers lack, error in the endmembers, and variation that makes one"
+    " material look like another."
+)
+_BY_ENDMEMBER = ("abundances", "abundance_sd", "abundances_low", "abundances_high")
+_BY_PIXEL = ("brightness", "brightness_sd", "residual")
 
 
 @dataclass(frozen=True)
@@ -37,41 +52,115 @@ class Unmixer(Saved):
 
     endmembers: xr.DataArray
     features: Features
-    draws: dict[str, np.ndarray]
-    tune: int
+    errors: ErrorShapes
+    means: dict[str, np.ndarray]
+    """The posterior mean of each shared parameter, by its name in the model."""
+    sparsity: tuple[float, float]
+    """The probability that a material is absent, and the size of its trace."""
+    widening: float
+    """The factor on the abundances' sd, for variation that the errors' shapes do not describe."""
 
-    MAPS = ("clusters", "abundances", "abundance_sd", "brightness", "brightness_sd", "residual")
+    MAPS = ("clusters", *_BY_ENDMEMBER, *_BY_PIXEL)
     """The names of its maps. It is not asked unless one of them is wanted."""
 
     @property
     def comments(self) -> dict[str, str]:
         """What the user should know of some of its maps."""
-        return {"abundance_sd": ABUNDANCE_SD}
+        return dict.fromkeys(_BY_ENDMEMBER[1:], LEFT_OUT)
 
     def rows(
         self,
         settings: Settings,
         scene: Scene,
         probabilities: np.ndarray | None,
-        seed: Sequence[int],
         threads: int,
     ) -> dict[str, np.ndarray]:
         """Each map, as (P,) or (P, endmember). `probabilities` (P, J) are those of the classes."""
-        pixels = scene.pixels
-        features = self.features(pixels.whitened, pixels.principal, pixels.valid)
-        logits = None if probabilities is None else np.log(probabilities + 1e-12)
-        found = replayed_maps(
-            replace(settings, beta_classes=0),
-            pixels,
-            self.endmembers.values,
-            features,
-            None if logits is None else lambda _: logits,
-            self.draws,
-            self.tune,
-            seed,
-            np.empty(0, int),
-        )
-        return {name: found[name] for name in self.MAPS}
+        pixels, size = scene.pixels, len(scene.pixels.outside)
+        logits = self._cluster_logits(settings, pixels, probabilities is None, threads)
+        maps = {name: np.empty((size, len(self.endmembers)), np.float32) for name in _BY_ENDMEMBER}
+        maps |= {name: np.empty(size, np.float32) for name in _BY_PIXEL}
+        clusters, coordinates = np.empty(size, np.int32), span_of(self.endmembers.values)[1]
+        is_lit, n_bands = _lit(self.endmembers), int(self.endmembers[0].count())
+
+        def fill(chunk: slice) -> None:
+            shares = membership.softmax_rows(logits[:, chunk])
+            if probabilities is not None:
+                interaction = self.means["interaction"]
+                shares = membership.given_classes(shares, probabilities[chunk], interaction)
+            clusters[chunk] = shares.argmax(1)
+            amounts, covariances = self._amounts(pixels, chunk, shares)
+            mean, sd, *brightness = abundance_moments(amounts, covariances, is_lit)
+            sd = np.minimum(self.widening * sd, 0.5)
+            ends = (mean - HIGH_SCORE * sd).clip(0), (mean + HIGH_SCORE * sd).clip(max=1)
+            gaps = pixels.inside[chunk] - amounts @ coordinates
+            residual = np.sqrt((np.vecdot(gaps, gaps) + pixels.outside[chunk]) / n_bands)
+            for rows, values in zip(
+                maps.values(), (mean, sd, *ends, *brightness, residual), strict=True
+            ):
+                rows[chunk] = values
+
+        map_chunks(fill, size, threads, AT_ONCE)
+        return {"clusters": clusters} | maps
+
+    def _measured(self, pixels: Projected, chunk: slice) -> tuple[np.ndarray, ...]:
+        """Each pixel's scale (n,), and in that unit: its estimates (n, R), the weights of the
+        errors' shapes, and the usual brightness with its variance (2, n)."""
+        errors, sizes = self.errors, ErrorSizes(*(self.means[n] for n in ErrorSizes._fields))
+        own = errors.measure(pixels.unmixing[chunk], pixels.outside[chunk])
+        (_, factor, spread), scale = errors.variances(own, sizes), own.scale
+        weights = errors.weights(own, sizes, factor) / scale[:, None] ** 2
+        totals = np.array([errors.brightness / scale, spread / scale**2])
+        return scale, own.estimates / scale[:, None], weights, totals
+
+    def _cluster_logits(
+        self, settings: Settings, pixels: Projected, is_alone: bool, threads: int
+    ) -> np.ndarray:
+        """(K, P). Clusters that are alone, without classes, hear the amounts and the neighbours."""
+        features, means = self.features(pixels.whitened, pixels.principal, pixels.valid), self.means
+        centres, count = means["feature_means"], features.shape[1]
+        if "feature_variances" in means:
+            spread = means["feature_variances"][:, :, None] * np.eye(count)
+        else:
+            spread = means["feature_covariance"].reshape(-1, count, count)
+        whitening = np.tril(np.linalg.inv(np.linalg.cholesky(spread)))
+        degrees = TAIL_DEGREES if settings.heavy_tails else np.inf
+        logits = np.empty((len(centres), len(features)), np.float32)
+        diagonals = np.einsum("jrr->jr", self.errors.shapes)
+        prior = np.array(means["cluster_means"]), np.sqrt(means["cluster_variances"])
+
+        def fill(chunk: slice) -> None:
+            logits[:, chunk] = membership.feature_logits(
+                features[chunk], centres, whitening, degrees
+            )
+            if is_alone:
+                _, estimates, weights, _ = self._measured(pixels, chunk)
+                data = collapsed_data(estimates, weights @ diagonals, *self.sparsity)
+                logits[:, chunk] += collapsed_evidence(data, *prior, self.sparsity[0])
+
+        map_chunks(fill, len(features), threads)
+        if is_alone and (beta := float(means.get("beta_clusters", settings.beta_clusters or 0))):
+            membership.add_neighbours(logits, pixels.valid, beta, settings.neighbours or 8)
+        return logits
+
+    def _amounts(
+        self, pixels: Projected, chunk: slice, clusters: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Their posterior means (n, R) and covariances, given the `clusters`' probabilities."""
+        scale, amounts, weights, totals = self._measured(pixels, chunk)
+        centres, variances = self.means["cluster_means"], self.means["cluster_variances"]
+        # One normal with the moments of the pixel's clusters stands in for their mixture.
+        centre = clusters @ centres
+        variance = clusters @ variances + (clusters @ centres**2 - centre**2).clip(0)
+        covariances = np.tensordot(weights, self.errors.shapes, 1)
+        propagate(amounts, covariances, totals, np.array([centre, variance]), *self.sparsity)
+        covariances *= scale[:, None, None] ** 2
+        return amounts.clip(1e-12) * scale[:, None], covariances
+
+
+def _lit(endmembers: xr.DataArray) -> np.ndarray:
+    """(E,): false for shade."""
+    return np.nan_to_num(endmembers.values).any(1)
 
 
 @dataclass(frozen=True)
@@ -79,6 +168,7 @@ class Unmixing:
     """What these levels observe of one scene. It does not depend on the priors."""
 
     endmembers: xr.DataArray
+    errors: ErrorShapes
     pixels: Projected
     clustering: Clustering
     class_ids: np.ndarray | None
@@ -89,7 +179,9 @@ class Unmixing:
     ) -> "Unmixing":
         """`classes` (P,) holds the class of each pixel that the clusters start from, or -1."""
         clustering = Clustering.of(settings, scene, len(basis.endmembers), classes)
-        return cls(basis.endmembers, scene.pixels, clustering, scene.labels and scene.labels.ids)
+        assert basis.errors
+        ids = scene.labels and scene.labels.ids
+        return cls(basis.endmembers, basis.errors, scene.pixels, clustering, ids)
 
     @property
     def n_clusters(self) -> int:
@@ -98,21 +190,16 @@ class Unmixing:
     @staticmethod
     def prior_names(settings: Settings, has_classes: bool) -> Collection[str]:
         spread = "feature_variances" if settings.covariance == "diagonal" else "feature_covariance"
-        names = ["feature_means", spread, "cluster_means", "cluster_variances", "noise_variance"]
+        names = ["feature_means", spread, *MIXTURE_PRIORS]
         return [*names, "interaction" if has_classes else "beta_clusters"]
 
     def declare(self, spec: Spec, classes: TensorVariable | None) -> None:
         """In the current model, on every pixel. A field of `classes` has ``cut=["clusters"]``."""
-        clusters, start, guess = (
-            self.clustering.declare(spec, classes, self.pixels.valid),
-            self.clustering,
-            None,
-        )
-        if start.guess and start.rows is not None:
-            guess = guess_amounts(
-                self.pixels, self.endmembers.values, start.rows, start.guess.means
-            )
-        observe_projection(clusters, self.pixels, self.endmembers, True, spec.priors, guess)
+        clusters = self.clustering.declare(spec, classes, self.pixels.valid)
+        pixels = self.errors.measure(self.pixels.unmixing, self.pixels.outside)
+        names, is_lit = self.endmembers["endmember"].values, _lit(self.endmembers)
+        observe_mixture(clusters, self.errors, pixels, names, is_lit, spec.priors)
+        remember(endmembers=self.endmembers)
 
     def sample(
         self,
@@ -126,33 +213,41 @@ class Unmixing:
         Its ``watched_pixel`` are flat positions in the scene. `starts` are an earlier run's
         `last_states`.
         """
-        part, rows = self, np.arange(len(self.pixels.inside))
+        features = self.clustering.rows
+        assert features is not None
+        grid = sampled_rows(self.pixels.valid, features, WINDOW if probabilities is None else 1)
+        rows = grid[valid := grid >= 0]
+        clustering = replace(self.clustering, rows=features[rows])
+        part = replace(self, pixels=self.pixels.gather(valid, rows), clustering=clustering)
         with pm.Model(model=None) as model:
             classes = None
             if probabilities is not None:
-                rows = np.sort(np.random.default_rng(0).permutation(rows)[:SAMPLE_PIXELS])
-                pixels = self.pixels.gather(np.ones((len(rows), 1), bool), rows)
-                clustering = replace(self.clustering, rows=self.clustering.rows[rows])  # type: ignore[index]
-                part = replace(self, pixels=pixels, clustering=clustering)
-                add_dims(y=len(rows), x=1, class_id=self.class_ids)
-                unary = np.log(probabilities[rows, None] + 1e-12)
-                classes = Potts("classes", unary, cut=["clusters"], renumber=False, dims=("y", "x"))
+                add_dims(y=len(grid), x=grid.shape[1], class_id=self.class_ids)
+                unary, options = (
+                    np.log(probabilities[grid] + 1e-12),
+                    {"mask": ~valid, "dims": ("y", "x")},
+                )
+                classes = Potts("classes", unary, cut=["clusters"], renumber=False, **options)
             part.declare(spec, classes)
-        run = sample_model(model, schedule, spec.preset, starts)
-        if probabilities is not None:
-            places = np.flatnonzero(self.pixels.valid)[rows][run.posterior["watched_pixel"]]
-            kept = run.posterior.drop_vars(["class_areas", "watched_probabilities"])
-            run.posterior = kept.assign_coords(watched_pixel=places)
-            run.agreement = run.agreement[[n for n in run.agreement if "clusters" in str(n)]]
+        run = sample_model(model, schedule, spec.preset, prepare=partial(prepared_starts, starts))
+        places = np.flatnonzero(self.pixels.valid)[grid.ravel()[run.posterior["watched_pixel"]]]
+        kept = run.posterior.drop_vars(["class_areas", "watched_probabilities"], errors="ignore")
+        run.posterior = kept.assign_coords(watched_pixel=places)
+        run.agreement = run.agreement[[n for n in run.agreement if "clusters" in str(n)]]
         return run
 
     def fitted(self, spec: Spec, run: Run) -> Unmixer:
         """From the draws of `sample`, or from those of a model that holds `declare`'s variables."""
-        names = [
-            n for n in self.prior_names(spec.settings, bool(run.interaction)) if n in run.posterior
-        ]
-        draws = {name: run.posterior[name].values for name in names}
-        settings = replace(spec.settings, beta_classes=0)
-        draws, tune = draws_to_replay(draws, settings, run.settings["tune"], False)  # type: ignore[assignment]
+        names = self.prior_names(spec.settings, self.class_ids is not None)
+        draws = {name: run.posterior[name].values for name in names if name in run.posterior}
+        # Two chains' clusters may differ, and their average would be neither's.
+        means = {
+            name: np.asarray(x.mean((0, 1)) if name in ErrorSizes._fields else x[0].mean(0))
+            for name, x in draws.items()
+        }
         assert self.clustering.features
-        return Unmixer(self.endmembers, self.clustering.features, draws, tune)
+        sparsity = DEFAULTS.absent_share, DEFAULTS.absent_sd
+        widening = 1 + DEFAULTS.rough_widening * (1 - self.errors.fit)
+        return Unmixer(
+            self.endmembers, self.clustering.features, self.errors, means, sparsity, widening
+        )

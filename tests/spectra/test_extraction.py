@@ -50,7 +50,7 @@ def fields_of_three():
 
 def extracted(image, count=None, pure=True):
     cube = Cube(image)
-    return choose_endmembers(count, cube, survey(cube), robust=True, pure=pure)
+    return choose_endmembers(count, cube, survey(cube).without_wild_values(), True, pure=pure)
 
 
 def worst_angle(found, truth):

@@ -10,17 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_hb.saved import Saved
 from pymc_hb.spectra.purest import clamped
+from pymc_hb.spectra.variation import best_curves, least_squares, seen_misfit, unit_rows
 
 TAILS = 4
 """The degrees of freedom of a pixel's misfit. A pixel that fits badly is believed less."""
 SMOOTH_AXES, MOST_SPECTRA = 12, 4000
-CURVES = ((2, 2), (2, 4), (5, 4), (4, 8), (10, 8))
-"""The kinds of smooth curve to try: the half-waves at which the power falls, and how fast."""
 SCALE_TO_VARIANCE = 1.5
 """A Student's t that is fitted to Gaussian values has a scale² this much below their variance."""
-WHITE_SHARE = 0.04
-"""Of the misfit that was seen, this much is taken to have no direction."""
 
 
 class Measures(NamedTuple):
@@ -49,13 +47,11 @@ class ErrorSizes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ErrorShapes:
+class ErrorShapes(Saved):
     """For R endmembers that are not shade. It is fixed before any sampling."""
 
-    axes: np.ndarray
-    """(d, R + m): they give the estimates, then the misfit along m orthonormal smooth axes."""
     smooth_weights: np.ndarray
-    """(m,): they make the misfits along those axes alike in size."""
+    """(m,): they make the misfits along the m smooth axes alike in size."""
     shapes: np.ndarray
     """(1 + 2 R, R, R): the estimates' covariance from unit noise, from each material's variation
     in shape, and from each one's in brightness."""
@@ -65,13 +61,15 @@ class ErrorShapes:
     """(1 + R, 3): the variance that noise and the variation in shape give each kind of misfit."""
     counts: np.ndarray
     """(3,): how many squares each kind of misfit adds up. It is 0 if no band is left for it."""
-    brightness: np.ndarray
-    """(): the usual sum of the amounts."""
-    noise_guess: np.ndarray
-    """(): a variance, which gives the prior of the noise its unit."""
+    brightness: float
+    """The usual sum of the amounts."""
+    noise_guess: float
+    """A variance, which gives the prior of the noise its unit."""
+    fit: float
+    """From 0 to 1: how well smooth curves explain the misfit."""
 
     def measure(self, projected: np.ndarray, outside: np.ndarray) -> Measures:
-        """From spectra times `axes`, and their squared distances (n,) from the endmembers' span."""
+        """From spectra times the axes of `of`, and their squared distances (n,) from the span."""
         estimates, smooth = np.hsplit(projected.astype(float), [len(self.typical)])
         estimates, smooth = np.ascontiguousarray(estimates), smooth**2
         rough, gaps = clamped(estimates, self.typical), estimates.sum(1) - self.brightness
@@ -105,21 +103,29 @@ class ErrorShapes:
         return xp.concatenate(parts, axis=1)
 
     @classmethod
-    def of(cls, endmembers: np.ndarray, sample: np.ndarray) -> "ErrorShapes":
-        """For `endmembers` (R, d), from a `sample` (n, d) of the scene's spectra."""
-        sample = sample[np.random.default_rng(0).permutation(len(sample))[:MOST_SPECTRA]]
+    def of(cls, endmembers: np.ndarray, sample: np.ndarray) -> tuple["ErrorShapes", np.ndarray]:
+        """For `endmembers` (E, d), from a `sample` (n, d) of the scene's spectra.
+
+        The axes (d, R + m) give the estimates, then the misfit along m orthonormal smooth axes.
+        Shade is left out, and so are the bands in which the endmembers are NaN.
+        """
+        spectral = np.isfinite(endmembers[0])
+        endmembers = endmembers[np.nan_to_num(endmembers).any(1)][:, spectral]
+        sample = sample[np.random.default_rng(0).permutation(len(sample))[:MOST_SPECTRA]][
+            :, spectral
+        ]
         count, n_bands = endmembers.shape
         outside = np.linalg.qr(endmembers.T, "complete")[0][:, count:]
-        seen, amounts = _seen_misfit(endmembers, sample)
-        powers = np.mean(_unit_rows(amounts, 1) ** 2, 0) + 1e-3
-        curves = _best_curves(endmembers, powers, outside, _unit_rows(sample @ outside))
+        seen, amounts = seen_misfit(endmembers, sample)
+        powers = np.mean(unit_rows(amounts, 1) ** 2, 0) + 1e-3
+        curves = best_curves(endmembers, powers, outside, unit_rows(sample @ outside))
         smooth = curves.kernel * ((curves.sizes.T * powers) @ curves.sizes)
 
         # Where smooth curves explain the misfit, they also tell what it hides inside the span.
         modelled = np.eye(n_bands) + curves.ratio * smooth
         modelled /= np.trace(outside.T @ modelled @ outside) or 1
         metric = curves.fit * modelled + (1 - curves.fit) * seen
-        estimator = _estimator(endmembers, metric)
+        estimator = least_squares(endmembers, metric)
 
         def varied(axes: np.ndarray) -> np.ndarray:
             return np.array([(axes.T * m) @ curves.kernel @ (axes.T * m).T for m in curves.sizes])
@@ -148,74 +154,7 @@ class ErrorShapes:
         noise = np.median(np.square(left).mean(1)) if spare else 1e-4 * power
         usual = np.median(sample @ estimator.sum(1))
         brightness = max(usual, 0.1 * np.sqrt(power / np.square(endmembers).mean()))
-        scalars = np.array(brightness), np.array(max(noise, 1e-10 * power))
-        return cls(np.c_[estimator, first], weights, shapes, typical, gains, counts, *scalars)
-
-
-def _unit_rows(rows: np.ndarray, order: int = 2) -> np.ndarray:
-    """Each pixel then counts the same, however wild its values are."""
-    lengths = np.linalg.norm(rows, order, axis=1, keepdims=True) if rows.size else np.ones(1)
-    return rows / np.where(lengths > 0, lengths, 1)
-
-
-def _estimator(endmembers: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    """(d, R): generalised least squares, for errors with the covariance `metric`."""
-    root = np.linalg.cholesky(metric)
-    return np.linalg.solve(root.T, np.linalg.pinv(np.linalg.solve(root, endmembers.T).T))
-
-
-def _seen_misfit(endmembers: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance (d, d), of trace 1, of what non-negative amounts leave; and those amounts."""
-    metric = white = np.eye(sample.shape[1]) / sample.shape[1]
-    for _ in range(2):
-        estimator = _estimator(endmembers, metric)
-        amounts = clamped(sample @ estimator, estimator.T @ metric @ estimator)
-        left = _unit_rows(sample - amounts @ endmembers)
-        metric = (1 - WHITE_SHARE) * left.T @ left / len(left) + WHITE_SHARE * white
-    return metric, amounts
-
-
-class _Curves(NamedTuple):
-    """Material r varies by `sizes[r]` times a random curve with the covariance `kernel`."""
-
-    kernel: np.ndarray
-    sizes: np.ndarray
-    ratio: float
-    """The curves' variance over that of the noise."""
-    powers: np.ndarray
-    axes: np.ndarray
-    """The eigenvalues and eigenvectors of that variation outside the span."""
-    fit: float = 0.0
-    """From 0 to 1: how well it explains the misfit's covariance."""
-
-
-def _best_curves(
-    endmembers: np.ndarray, powers: np.ndarray, outside: np.ndarray, misfits: np.ndarray
-) -> _Curves:
-    """The likeliest kind for `misfits` (n, d - R) of length 1. `powers` (R,) are squared shares."""
-    (n_bands, spare), seen = outside.shape, misfits.T @ misfits / len(misfits)
-    orders = np.arange(1, max(n_bands, 2))
-    waves = np.cos(np.pi * np.outer(orders, np.arange(n_bands) + 0.5) / max(n_bands, 2))
-    levels = np.sqrt(np.square(endmembers).mean(1, keepdims=True)) + 0 * endmembers
-    best, lowest = None, np.inf
-    for sizes in (abs(endmembers), levels):
-        products = (sizes.T * powers) @ sizes
-        ratios = np.geomspace(1e-2, 1e6, 50) / np.diag(products).mean()
-        for corner, slope in CURVES:
-            kernel = (waves.T / (1 + (orders / corner) ** slope)) @ waves
-            kernel /= np.diag(kernel).mean()
-            strengths, axes = np.linalg.eigh(outside.T @ (kernel * products) @ outside)
-            strengths, axes = strengths[::-1].clip(0), axes[:, ::-1]
-            if spare < 2 or not seen.any():
-                return _Curves(kernel, sizes, ratios[25], strengths, axes)
-            spectrum = 1 + np.outer(ratios, strengths)
-            energies = np.vecdot(axes, seen @ axes, axis=0)
-            losses = np.log(spectrum).sum(1) + spare * np.log((energies / spectrum).mean(1))
-            if losses.min() < lowest - 0.003 * np.sqrt(spare):
-                lowest, model = losses.min(), spectrum[losses.argmin()]
-                # A sample of n adds about 1 / n to the square of its covariance.
-                size = max(np.square(seen).sum() - 1 / len(misfits), 1 / spare)
-                fit = min((model @ energies) ** 2 / (model @ model) / size, 1) ** 4
-                best = _Curves(kernel, sizes, ratios[losses.argmin()], strengths, axes, fit)
-    assert best is not None
-    return best
+        scalars = float(brightness), float(max(noise, 1e-10 * power)), float(curves.fit)
+        axes = np.zeros((len(spectral), count + m))
+        axes[spectral] = np.c_[estimator, first]
+        return cls(weights, shapes, typical, gains, counts, *scalars), axes
