@@ -10,11 +10,11 @@ from pytensor.tensor import TensorVariable
 
 from pymc_hb.builders.problem import Problem
 from pymc_hb.builders.stacked import scene_classes
+from pymc_hb.legacy.amounts import guess_amounts
 from pymc_hb.model.fields import class_field, granularity, unobserved_class_field
 from pymc_hb.model.label_noise import observe_labels
 from pymc_hb.model.mixing import observe_projection
 from pymc_hb.unmix.clusters import Clustering
-from pymc_hb.unmix.starting import guess_amounts
 
 
 def _classes(problem: Problem) -> TensorVariable | None:
@@ -39,7 +39,9 @@ def _classes(problem: Problem) -> TensorVariable | None:
 def declare_coupled(problem: Problem) -> None:
     spec, scene, endmembers = problem.spec, problem.scene, problem.basis.endmembers
     assert isinstance(problem.lower, Clustering)
-    clusters = problem.lower.declare(spec, _classes(problem), scene.valid)
+    clusters = problem.lower.declare(
+        spec, _classes(problem), scene.valid, not spec.settings.tempering
+    )
     settings, start, guess = spec.settings, problem.lower, None
     # Only abundances that follow the clusters, and do not inform them, are held near a guess.
     follows = settings.brightness and not settings.abundance_evidence

@@ -131,7 +131,7 @@ class Predictor(Saved):
                 rows["novelty"] = stack.novelty_of(layers, scores, threads)
         if self.unmixer and wants(*self.unmixer.MAPS):
             beliefs = rows.get("class_probabilities")
-            rows |= self.unmixer.rows(self.settings, scene, beliefs, seed, threads)
+            rows |= self.unmixer.rows(self.settings, scene, beliefs, threads)
         maps = on_grid(rows, scene, self.class_ids, self.basis.endmembers["endmember"].values)
         for name, comment in (self.unmixer.comments if self.unmixer else {}).items():
             if name in maps:

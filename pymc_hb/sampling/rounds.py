@@ -23,9 +23,13 @@ def sample_model(
     starts: Sequence[Start] | None = None,
     as_judged: Callable[[Run], Run] = lambda run: run,
     totals: Sequence[int] | None = None,
+    prepare: Callable[[Sampler], Sequence[Start]] | None = None,
     **options: Any,
 ) -> Run:
-    """`totals` are the draws after each round, of which `as_judged` gives what is checked."""
+    """`totals` are the draws after each round, of which `as_judged` gives what is checked.
+
+    `prepare` may adjust the sampler, and gives the chains' starts.
+    """
     usual, tune = preset.sweeps if preset else OWN_MODEL_SWEEPS
     schedule, starts = schedule.with_defaults(tune=tune), options.pop("initvals", None) or starts
     is_overfitted, asked = bool(preset and preset.overfits_clusters), schedule.draws
@@ -34,6 +38,7 @@ def sample_model(
             # A preset's approximations are documented, and are listed in its result.
             warnings.simplefilter("ignore", ApproximationWarning)
         sampler = Sampler(model, schedule, bool(preset and preset.averages_conditionals), options)
+    starts = prepare(sampler) if prepare else starts
     if totals is None:
         totals = [int(usual * factor) for factor in ROUNDS]
         # A preset's rounds are the same if the number of draws that it chose is given back.

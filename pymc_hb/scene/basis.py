@@ -13,6 +13,7 @@ from pymc_hb.spectra.cube import Cube
 from pymc_hb.spectra.gaps import Factors, FilledCube
 from pymc_hb.spectra.landmarks import Landmarks
 from pymc_hb.spectra.matching import on_fitted_bands
+from pymc_hb.spectra.measures import ErrorShapes
 from pymc_hb.spectra.projection import Axes
 
 
@@ -24,6 +25,7 @@ class Basis(Saved):
     source_bands: int
     factors: Factors | None = None
     landmarks: Landmarks | None = None
+    errors: ErrorShapes | None = None
 
     def on_bands(self, image: xr.DataArray, settings: Settings) -> Cube:
         """Another image on these bands."""

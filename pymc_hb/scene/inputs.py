@@ -25,6 +25,7 @@ from pymc_hb.spectra.features import component_axes
 from pymc_hb.spectra.gaps import Factors, FilledCube, count_gaps, learn_factors, report_gaps
 from pymc_hb.spectra.landmarks import Landmarks
 from pymc_hb.spectra.library import MaterialLibrary
+from pymc_hb.spectra.measures import ErrorShapes
 from pymc_hb.spectra.other_bands import other_bands
 from pymc_hb.spectra.projection import Axes, preview_axes
 from pymc_hb.spectra.survey import Survey, survey
@@ -100,11 +101,17 @@ def _settled(spec: Spec, unread: Unread, image: xr.DataArray) -> tuple[Spec, Unr
 
 
 def _mixing_spectra(
-    endmembers: Any, materials: Any, cube: Cube, found: Survey, other: np.ndarray, robust: bool
+    endmembers: Any,
+    materials: Any,
+    cube: Cube,
+    found: Survey,
+    other: np.ndarray,
+    robust: bool,
+    pure: bool,
 ) -> tuple[xr.DataArray, MaterialLibrary | None]:
     """With `materials`, the mixing stage has their mean spectra, if those are distinct."""
     if materials is None:
-        return choose_endmembers(endmembers, cube, found, robust, other), None
+        return choose_endmembers(endmembers, cube, found, robust, other, pure), None
     if np.ndim(endmembers) == 0:
         raise InputError("materials groups the spectra of a library. Give that as endmembers.")
     spectra = widened(on_spectral_bands(endmembers, cube, other), cube, other)
@@ -115,7 +122,9 @@ def _mixing_spectra(
         library.means[:, ~other], {"endmember": library.names}, ("endmember", "band")
     )
     is_usable = np.linalg.matrix_rank(means.values, rtol=1e-4) == len(means) < (~other).sum()
-    return choose_endmembers(means if is_usable else None, cube, found, robust, other), library
+    return choose_endmembers(
+        means if is_usable else None, cube, found, robust, other, pure
+    ), library
 
 
 def _axes(
@@ -138,14 +147,14 @@ def _axes(
     )
 
 
-def _surveyed(image: xr.DataArray, settings: Settings) -> tuple[Cube, Survey, Factors]:
+def _surveyed(image: xr.DataArray, settings: Settings) -> tuple[Cube, Survey]:
     cube = Cube(image) if settings.find_fill is False else Cube(image).without_fill()
     if settings.missing_bands == "use":
         cube = FilledCube(cube, learn_factors(cube))
     found = survey(cube)
     if isinstance(cube, FilledCube) or not found.valid.all():
         report_gaps(count_gaps(cube), cube, names_of_bands(cube.band_axis))
-    return cube, found, Factors.of(found.sample.mean(0), found.covariance)
+    return cube, found
 
 
 def _old_cube(old_image: Any, image: xr.DataArray, basis: Basis, settings: Settings) -> Cube:
@@ -184,10 +193,13 @@ def read_inputs(
     if old_map is None and (legend is not None or old_image is not None):
         raise InputError("legend and old_image belong to an old map. Give that as old_map.")
     with collected_notes() as notes:
-        cube, found, factors = _surveyed(image := opened_image(image), settings)
+        cube, found = _surveyed(image := opened_image(image), settings)
         old = None if old_map is None else GivenOldMap.read(old_map, legend, image, found.valid)
         is_default = settings.preset == "auto"
         unread = Unread(cube, *read_sources(labels, old, image, found.valid, is_default))
+        n_classes = unread.labels.n_classes if unread.labels else 0
+        has_unmixer = spec.settled(n_classes).kind(n_classes > 0) in ("stacked", "unlabelled")
+        found = found.without_wild_values() if has_unmixer else found
         if isinstance(endmembers, str | os.PathLike):
             endmembers = read_library(endmembers, image)
         if isinstance(materials, str):
@@ -196,7 +208,9 @@ def read_inputs(
             other_bands(settings.other_bands, cube, found.sample),
             spec.preset.robust_endmembers,
         )
-        spectra, library = _mixing_spectra(endmembers, materials, cube, found, other, robust)
+        spectra, library = _mixing_spectra(
+            endmembers, materials, cube, found, other, robust, has_unmixer
+        )
         if unread.labels and "confidence" not in spec.priors:
             settings = settings.with_defaults(confidence=unread.labels.confidence)
         if not np.nan_to_num(spectra.values).any(1).all():
@@ -212,9 +226,11 @@ def read_inputs(
         wants_bands = bool(unread.labels) and (spec.wants_learners or is_default)
         n_chosen = MOST_BANDS * wants_bands if classifier is None else len(cube.bands)
         axes = _axes(found, spec, spectra, library, n_chosen)
-        basis = Basis(
-            spectra, axes, image.attrs["source_bands"], factors, Landmarks.of(found.sample)
-        )
+        errors, factors = None, Factors.of(found.sample.mean(0), found.covariance)
+        if is_default:
+            errors, axes.unmixing = ErrorShapes.of(spectra.values, found.sample)
+        landmarks = Landmarks.of(found.sample)
+        basis = Basis(spectra, axes, image.attrs["source_bands"], factors, landmarks, errors)
         if old_image is not None:
             unread.old_cube = _old_cube(old_image, image, basis, spec.settings)
     files = files_behind(

@@ -20,6 +20,8 @@ class Axes(Saved):
     cover: np.ndarray
     origin: np.ndarray
     """(d,): the spectrum whose components are zero."""
+    unmixing: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """Those of the default models' `ErrorShapes`."""
 
 
 @dataclass
@@ -37,6 +39,7 @@ class Projected:
     principal: np.ndarray = field(repr=False)
     bands: np.ndarray = field(repr=False)
     cover: np.ndarray = field(repr=False)
+    unmixing: np.ndarray = field(repr=False)
 
     def only(self, keep: np.ndarray) -> "Projected":
         """The valid pixels where `keep` (H, W) is true."""
@@ -63,7 +66,8 @@ def project(cube: Cube, endmembers: np.ndarray, axes: Axes | None = None) -> Pro
     nothing, spectral = basis[:, :0], np.isfinite(endmembers[0])
     axes = axes or Axes(nothing, nothing, nothing, nothing, nothing, np.zeros(len(basis)))
     matrices = [basis, axes.preview, axes.whitened, axes.principal, axes.bands, axes.cover]
-    offsets = [0, 0, axes.origin @ axes.whitened, axes.origin @ axes.principal, 0, 0]
+    matrices.append(axes.unmixing if axes.unmixing.size else nothing)
+    offsets = [0, 0, axes.origin @ axes.whitened, axes.origin @ axes.principal, 0, 0, 0]
     matrix, ends = np.hstack(matrices), np.cumsum([m.shape[1] for m in matrices[:-1]])
     valid = np.empty(cube.shape, bool)
     buffers = [RowBuffer(valid.size, basis.shape[1]), RowBuffer(valid.size)]
