@@ -13,7 +13,7 @@ from custom_steps.kernels.vector_math import new_key
 from custom_steps.steps.update import Update
 
 AT_ONCE = 1024
-FEW_SITES, MOST_SCANS = 100, 4
+FEW_SITES, MOST_SCANS = 100, 3
 """Fewer sites than that get more scans, which then cost next to nothing."""
 
 

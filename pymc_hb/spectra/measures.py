@@ -78,21 +78,20 @@ class ErrorShapes(Saved):
         scale = np.maximum(rough.sum(1), 0.05 * self.brightness)
         return Measures(estimates, rough, np.maximum(misfits, least), scale)
 
-    def variances(self, pixels: Measures, sizes: ErrorSizes) -> tuple[Any, Any, Any]:
-        """For each pixel: the variance (n, 3) of each kind of misfit, the factor (n,) by which its
-        own errors seem larger than is usual, and the variance (n,) of its true brightness."""
+    def variances(self, pixels: Measures, sizes: ErrorSizes) -> tuple[list, Any, Any]:
+        """Each (n,): the variances of the three kinds of misfit, the factor by which a pixel's own
+        errors seem larger than is usual, and the variance of its true brightness."""
         noise, variation, spread, own = sizes
-        powers = pixels.rough**2
-        usual = noise * self.gains[0] + variation**2 * (powers @ self.gains[1:])
-        factor = (TAILS + pixels.misfits[:, 0] / usual[:, 0]) / (TAILS - 1 + self.counts[0])
+        powers, misfits = pixels.rough**2, pixels.misfits.T.copy()
+        smooth, rough, in_sum = (noise * g[0] + variation**2 * (powers @ g[1:]) for g in self.gains.T)
+        factor = (TAILS + misfits[0] / smooth) / (TAILS - 1 + self.counts[0])
         squared = (spread * self.brightness) ** 2
         shared, purity = squared * (1 - own), powers.sum(1) / pixels.scale**2
-        total = factor * usual[:, 2] + squared * own * purity + shared
+        total = factor * in_sum + squared * own * purity + shared
         # A brightness far from the usual, as in a shadow, must not bend the abundances.
-        surprise = (TAILS + pixels.misfits[:, 2] / total) / (TAILS + 1)
+        surprise = (TAILS + misfits[2] / total) / (TAILS + 1)
         beyond = (surprise - 2 + abs(surprise - 2)) / 2
-        variances = usual * np.array([1.0, 1.0, 0.0]) + total[:, None] * np.array([0.0, 0.0, 1.0])
-        return variances, factor, shared * surprise + beyond * (total - shared)
+        return [smooth, rough, total], factor, shared * surprise + beyond * (total - shared)
 
     def weights(self, pixels: Measures, sizes: ErrorSizes, factor: Any, xp: Any = np) -> Any:
         """(n, 1 + 2 R): how much of each of the `shapes` a pixel's covariance has."""

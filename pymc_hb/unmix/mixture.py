@@ -34,11 +34,11 @@ def _error_sizes(shapes: ErrorShapes, pixels: Measures, priors: Priors) -> Error
     variances = shapes.variances(some, sizes)[0]
     StudentSquares(
         "image_misfits",
-        shapes.counts[kinds],
+        shapes.counts[kinds, None],
         TAILS,
-        variances if len(kinds) == 3 else variances[:, kinds],
-        observed=some.misfits[:, kinds],
-        dims=("misfit_pixel", "misfit"),
+        pt.stack([variances[kind] for kind in kinds]),
+        observed=some.misfits.T[kinds],
+        dims=("misfit", "misfit_pixel"),
     )
     return sizes
 
