@@ -19,6 +19,15 @@ MAX_OPPOSED = 0.01
 """The share of pixels on which two chains may each be sure of another label."""
 MAX_SEED_DISTANCE = 0.015
 """The mean total variation to expect between the class probabilities of two seeds."""
+OF_UNMIXING = {
+    "noise_variance",
+    "spectral_variation",
+    "brightness_variation",
+    "own_brightness_share",
+    "watched_abundances",
+    "beta_clusters",
+}
+"""The judged quantities of a default model's unmixing, which never informs the classes."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,7 +155,7 @@ def _in_other_modes(run: Run) -> list[Fault]:
     return faults
 
 
-def _unmixed(run: Run, table: pd.DataFrame) -> list[Fault]:
+def _unmixed(run: Run, table: pd.DataFrame, with_classes: bool = True) -> list[Fault]:
     draws, findings = run.posterior.sizes["draw"], []
     if len(high := table[table["r_hat"] > MAX_R_HAT]):
         findings.append(
@@ -158,7 +167,7 @@ def _unmixed(run: Run, table: pd.DataFrame) -> list[Fault]:
             f"The effective sample size is below {MIN_ESS} for {', '.join(few.index)} (down to"
             f" {few['ess_bulk'].min():.0f})."
         )
-    if (error := _probability_error(run)) > MAX_SEED_DISTANCE:
+    if (error := _probability_error(run) if with_classes else np.nan) > MAX_SEED_DISTANCE:
         findings.append(
             f"The class probabilities have a Monte Carlo error above {MAX_SEED_DISTANCE}."
         )
@@ -192,6 +201,24 @@ def needs_draws(run: Run) -> bool:
     return False
 
 
+def _has_unmixer(run: Run) -> bool:
+    return "spectral_variation" in run.posterior
+
+
+def _refusal(run: Run, judged: pd.DataFrame, fault: Fault) -> str:
+    """The verdict on a run that failed a check. It names the maps that do not suffer from that."""
+    doubted, usable = "the probabilities and intervals", []
+    if _has_unmixer(run) and "classes" in run.maps and not _broken(run):
+        is_lower = judged.index.isin(OF_UNMIXING)
+        if not _unmixed(run, judged[~is_lower]):
+            doubted, usable = "the abundances", ["The classes and their probabilities can be used."]
+        elif not _unmixed(run, judged[is_lower], with_classes=False):
+            doubted, usable = "the class probabilities", ["The abundances can be used."]
+    if "cover_distance" in run.maps:
+        usable.append("The cover does not come from the chains, and can be used.")
+    return " ".join([f"Do not rely on {doubted} yet, because {fault.cause}.", fault.advice, *usable])
+
+
 def diagnose(run: Run) -> Diagnostics:
     table = _table(run, list(_quantities(run)), COLUMNS)
     table["by_cluster"] = table.index.isin(run.by_cluster)
@@ -218,11 +245,7 @@ def diagnose(run: Run) -> Diagnostics:
         )
     verdict = "The maps can be used: the chains agree, and another run would give nearly the same."
     if faults:
-        verdict = (
-            f"Do not rely on the probabilities and intervals yet, because {faults[0].cause}."
-            f" {faults[0].advice}"
-        )
-        verdict += " The cover does not come from the chains, and can be used." * (
-            "cover_distance" in run.maps
-        )
+        verdict = _refusal(run, judged, faults[0])
+    elif _has_unmixer(run):
+        verdict += " The clusters are only one of many groupings that fit."
     return Diagnostics(not faults, verdict, table, agreement, error, details)
