@@ -16,6 +16,11 @@ from pymc_hb.sampling.summaries import Chains, ChainSummary, watched_sites
 from pymc_hb.spectra.projection import Projected
 
 GRID = ("y", "x")
+LEFT_OUT = (
+    "It counts the noise and the variation of the materials' spectra and brightness. It leaves out"
+    " materials that the endmembers lack, error in the endmembers, and variation that makes one"
+    " material look like another."
+)
 ABUNDANCE_SD = (
     "It counts the noise alone. It leaves out error in the endmembers and their variation from"
     " place to place, which on real scenes is several times larger."
@@ -205,7 +210,9 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
         maps[names[1]] = (*grid, *dims), on_grid(sd)
     pooled = xr.Dataset(maps, context.grid)
     if "abundance_sd" in pooled:
-        pooled["abundance_sd"].attrs["comment"] = ABUNDANCE_SD
+        pooled["abundance_sd"].attrs["comment"] = (
+            LEFT_OUT if "spectral_variation" in roles.small else ABUNDANCE_SD
+        )
     if roles.classes:
         pooled["class_id"] = ids
     return _with_coords(model, pooled)
