@@ -53,7 +53,9 @@ def _log_marginal(estimate: f32, error: f32, mu: f32, variance: f32) -> f32:
 
 
 @kernel
-def log_absent(estimates: np.ndarray, errors: np.ndarray, absent: float, trace: float):
+def log_absent(
+    estimates: np.ndarray, errors: np.ndarray, absent: float, trace: float
+) -> np.ndarray:
     """(R, n): the log-probability that an amount is absent and is estimated as it was."""
     out, offset = np.empty_like(estimates), f32(math.log(2 * absent) - LOG_ROOT_TWO_PI)
     for r in range(len(out)):
@@ -63,7 +65,15 @@ def log_absent(estimates: np.ndarray, errors: np.ndarray, absent: float, trace: 
 
 
 @inline
-def _fill_log_likelihoods(out, estimates, errors, lacking, mu, sigma, absent):  # type: ignore[no-untyped-def]
+def _fill_log_likelihoods(
+    out: np.ndarray,
+    estimates: np.ndarray,
+    errors: np.ndarray,
+    lacking: np.ndarray,
+    mu: float,
+    sigma: float,
+    absent: float,
+) -> None:
     offset = f32(math.log1p(-absent) - _log_cdf(mu / sigma) - LOG_ROOT_TWO_PI)
     centre, variance = f32(mu), f32(min(max(sigma * sigma, 1e-12), 1e12))
     for p in range(len(estimates)):

@@ -121,7 +121,7 @@ class ErrorUpdate(Update):
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:
         at, axes = self._at(state, self._get(state)), self._laplace[1]
-        for axis in axes[[0, rng.integers(len(axes))]]:
+        for axis in (axes[0], axes[rng.integers(len(axes))]):
             at = self._slide(state, at, axis, rng)
         for _ in range(JUMPS):
             at = self._jump(state, at, rng)

@@ -123,9 +123,13 @@ def extraction(folder: Path) -> Iterator[tuple[str, dict]]:
 
 def scenes(folder: Path) -> Iterator[tuple[str, dict]]:
     for path in sorted((folder / "scenes").glob("*.npz")):
-        result = fit(np.load(path)["image"], seed=0)
-        passes, sd = result.diagnostics().ok, float(result.abundance_sd.mean())
-        yield path.stem, {"passes": passes, "draws": result.settings["draws"], "mean sd": sd}
+        first, second = (fit(np.load(path)["image"], seed=seed) for seed in (0, 1))
+        row = {
+            "passes": first.diagnostics().ok + second.diagnostics().ok,
+            "mean sd": float(first.abundance_sd.mean()),
+            "between seeds": float(abs(first.abundances - second.abundances).mean()),
+        }
+        yield path.stem, row
 
 
 if __name__ == "__main__":

@@ -216,7 +216,9 @@ def _refusal(run: Run, judged: pd.DataFrame, fault: Fault) -> str:
             doubted, usable = "the class probabilities", ["The abundances can be used."]
     if "cover_distance" in run.maps:
         usable.append("The cover does not come from the chains, and can be used.")
-    return " ".join([f"Do not rely on {doubted} yet, because {fault.cause}.", fault.advice, *usable])
+    return " ".join(
+        [f"Do not rely on {doubted} yet, because {fault.cause}.", fault.advice, *usable]
+    )
 
 
 def diagnose(run: Run) -> Diagnostics:

@@ -83,7 +83,9 @@ class ErrorShapes(Saved):
         errors seem larger than is usual, and the variance of its true brightness."""
         noise, variation, spread, own = sizes
         powers, misfits = pixels.rough**2, pixels.misfits.T.copy()
-        smooth, rough, in_sum = (noise * g[0] + variation**2 * (powers @ g[1:]) for g in self.gains.T)
+        smooth, rough, in_sum = (
+            noise * g[0] + variation**2 * (powers @ g[1:]) for g in self.gains.T
+        )
         factor = (TAILS + misfits[0] / smooth) / (TAILS - 1 + self.counts[0])
         squared = (spread * self.brightness) ** 2
         shared, purity = squared * (1 - own), powers.sum(1) / pixels.scale**2

@@ -69,7 +69,7 @@ def best_curves(
             if spare < 2 or not seen.any():
                 return Curves(kernel, sizes, ratios[25], strengths, axes)
             spectrum = 1 + np.outer(ratios, strengths)
-            energies = np.vecdot(axes, seen @ axes, axis=0)
+            energies = (axes * (seen @ axes)).sum(0)
             losses = np.log(spectrum).sum(1) + spare * np.log((energies / spectrum).mean(1))
             if losses.min() < lowest - 0.003 * np.sqrt(spare):
                 lowest, model = losses.min(), spectrum[losses.argmin()]

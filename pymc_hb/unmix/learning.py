@@ -15,7 +15,8 @@ from pymc_hb.spectra.measures import ErrorSizes
 SAMPLE_PIXELS, WINDOW = 3000, 8
 WILD_FEATURE = 10
 """A pixel is left out if a feature lies this many times the usual range beyond that range."""
-SETTLING_SWEEPS, LAST_SWEEPS = 60, 10
+FITTING_SWEEPS, SETTLING_SWEEPS = 10, 60
+"""The parameters are fitted to the starting clusters, and then both move."""
 
 
 def sampled_rows(valid: np.ndarray, features: np.ndarray, side: int) -> np.ndarray:
@@ -31,8 +32,8 @@ def sampled_rows(valid: np.ndarray, features: np.ndarray, side: int) -> np.ndarr
     if len(features) <= SAMPLE_PIXELS:
         return rows
     rows = np.pad(rows, [(0, -size % side) for size in valid.shape], constant_values=-1)
-    windows = rows.reshape(-1, side, rows.shape[1] // side, side).swapaxes(1, 2)
-    windows = windows.reshape(-1, side, side)
+    blocks = rows.reshape(-1, side, rows.shape[1] // side, side).swapaxes(1, 2)
+    windows = blocks.reshape(-1, side, side)
     sizes = (windows >= 0).sum((1, 2))
     order = np.random.default_rng(0).permutation(np.flatnonzero(sizes))
     chosen = np.sort(order[sizes[order].cumsum() <= SAMPLE_PIXELS])
@@ -51,9 +52,9 @@ def prepared_starts(earlier: Sequence[Start] | None, sampler: Sampler) -> Sequen
     amounts = structure.factors["amounts"]
     assert isinstance(amounts, ClusteredAmounts)
     amounts.drawn = watched_sites(amounts.size)
-    if earlier and all(
-        np.shape(s.get("amounts")) == (amounts.size, amounts.count) for s in earlier
-    ):
+    shape = amounts.size, amounts.count
+    # A run of the whole model has other pixels.
+    if earlier and all(np.shape(start.get("amounts", ())) == shape for start in earlier):
         return earlier
     state, rng = structure.initial_state(), np.random.default_rng(sampler.schedule.seed)
     errors, starts = ErrorSizes._fields, []
@@ -63,7 +64,7 @@ def prepared_starts(earlier: Sequence[Start] | None, sampler: Sampler) -> Sequen
         state.tuning = True
         sizes.scatter(state, rng)
         start_fields(state, step.updates, rng)
-        for _ in range(LAST_SWEEPS):
+        for _ in range(FITTING_SWEEPS):
             step.scan(state, rng, held | structure.fields.keys())
         for sweep in range(SETTLING_SWEEPS):
             slow = {"cluster_means", "cluster_variances"} if sweep % 3 else set()

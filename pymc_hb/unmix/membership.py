@@ -19,7 +19,7 @@ def feature_logits(
 
 
 def softmax_rows(logits: np.ndarray) -> np.ndarray:
-    """Probabilities (n, K) from logits (K, n). None is quite zero, so that any can be divided by."""
+    """Probabilities (n, K) from logits (K, n). None is quite zero, so any can be divided by."""
     weights = np.exp(np.maximum(logits - logits.max(0), -60))
     return (weights / weights.sum(0)).T
 

@@ -35,7 +35,9 @@ def _truncated(precision: float, linear: float) -> tuple[float, float, float, fl
 
 
 @inline
-def _condition(mean, covariance, column, shift, shrink):  # type: ignore[no-untyped-def]
+def _condition(
+    mean: np.ndarray, covariance: np.ndarray, column: np.ndarray, shift: float, shrink: float
+) -> None:
     for i in range(len(mean)):
         mean[i] += shift * column[i]
         gain = shrink * column[i]

@@ -21,6 +21,7 @@ from pymc_hb.model.context import remember
 from pymc_hb.model.fields import add_dims
 from pymc_hb.model.low_level import TAIL_DEGREES
 from pymc_hb.runs.run import Run
+from pymc_hb.sampling.pooling import LEFT_OUT
 from pymc_hb.sampling.rounds import sample_model
 from pymc_hb.saved import Saved
 from pymc_hb.scene.basis import Basis
@@ -37,11 +38,6 @@ from pymc_hb.unmix.mixture import MIXTURE_PRIORS, observe_mixture
 from pymc_hb.unmix.posterior import HIGH_SCORE, abundance_moments, propagate
 
 AT_ONCE = 1024
-LEFT_OUT = (
-    "It counts the noise and the variation of the materials' spectra and brightness. It leaves out"
-    " materials that the endmembers lack, error in the endmembers, and variation that makes one"
-    " material look like another."
-)
 _BY_ENDMEMBER = ("abundances", "abundance_sd", "abundances_low", "abundances_high")
 _BY_PIXEL = ("brightness", "brightness_sd", "residual")
 
@@ -78,7 +74,9 @@ class Unmixer(Saved):
         """Each map, as (P,) or (P, endmember). `probabilities` (P, J) are those of the classes."""
         pixels, size = scene.pixels, len(scene.pixels.outside)
         logits = self._cluster_logits(settings, pixels, probabilities is None, threads)
-        maps = {name: np.empty((size, len(self.endmembers)), np.float32) for name in _BY_ENDMEMBER}
+        maps: dict[str, np.ndarray] = {
+            name: np.empty((size, len(self.endmembers)), np.float32) for name in _BY_ENDMEMBER
+        }
         maps |= {name: np.empty(size, np.float32) for name in _BY_PIXEL}
         clusters, coordinates = np.empty(size, np.int32), span_of(self.endmembers.values)[1]
         is_lit, n_bands = _lit(self.endmembers), int(self.endmembers[0].count())
@@ -180,7 +178,7 @@ class Unmixing:
         """`classes` (P,) holds the class of each pixel that the clusters start from, or -1."""
         clustering = Clustering.of(settings, scene, len(basis.endmembers), classes)
         assert basis.errors
-        ids = scene.labels and scene.labels.ids
+        ids = scene.labels.ids if scene.labels else None
         return cls(basis.endmembers, basis.errors, scene.pixels, clustering, ids)
 
     @property
@@ -195,6 +193,13 @@ class Unmixing:
 
     def declare(self, spec: Spec, classes: TensorVariable | None) -> None:
         """In the current model, on every pixel. A field of `classes` has ``cut=["clusters"]``."""
+        self._declare_terms(spec, classes)
+        pixels, amounts = self.pixels, pm.modelcontext(None)["amounts"]
+        gaps = pixels.inside - amounts @ span_of(self.endmembers.values)[1]
+        squares = ((gaps**2).sum(1) + pixels.outside) / int(self.endmembers[0].count())
+        pm.Deterministic("residual", squares**0.5, dims="pixel")
+
+    def _declare_terms(self, spec: Spec, classes: TensorVariable | None) -> None:
         clusters = self.clustering.declare(spec, classes, self.pixels.valid)
         pixels = self.errors.measure(self.pixels.unmixing, self.pixels.outside)
         names, is_lit = self.endmembers["endmember"].values, _lit(self.endmembers)
@@ -228,7 +233,7 @@ class Unmixing:
                     {"mask": ~valid, "dims": ("y", "x")},
                 )
                 classes = Potts("classes", unary, cut=["clusters"], renumber=False, **options)
-            part.declare(spec, classes)
+            part._declare_terms(spec, classes)
         run = sample_model(model, schedule, spec.preset, prepare=partial(prepared_starts, starts))
         places = np.flatnonzero(self.pixels.valid)[grid.ravel()[run.posterior["watched_pixel"]]]
         kept = run.posterior.drop_vars(["class_areas", "watched_probabilities"], errors="ignore")
