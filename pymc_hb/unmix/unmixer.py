@@ -252,7 +252,7 @@ class Unmixing:
         }
         assert self.clustering.features
         sparsity = DEFAULTS.absent_share, DEFAULTS.absent_sd
-        widening = 1 + DEFAULTS.rough_widening * (1 - self.errors.fit)
+        widening = 1 + DEFAULTS.rough_widening * (1 - self.errors.fit) ** 2
         return Unmixer(
             self.endmembers, self.clustering.features, self.errors, means, sparsity, widening
         )
