@@ -45,7 +45,15 @@ def test_diagnose():
 def test_fields():
     names = run_page("fields.md")
     assert np.mean(names["result"].clusters == names["truth"]) > 0.95
+    levels = names["posterior"]["level"].mean("draw").values
+    assert np.ptp(levels, axis=0).max() < 0.1
     assert float(names["trace"].posterior["slope"].mean()) == pytest.approx(1, abs=0.2)
+
+
+def test_unmixing():
+    result = run_page("unmixing.md")["result"]
+    assert result.diagnostics().ok
+    assert (result.abundances_low < result.abundances_high).all()
 
 
 def test_the_analysts_tutorial(tmp_path, monkeypatch):
