@@ -14,7 +14,7 @@ class Constants:
     pixel_weight: float = 0.4
     """The same for the pixel trees."""
     cluster_weight: float = 0.2
-    """The same for the pixel clusters."""
+    """The same for the pixel clusters. The field clusters have half of it."""
     own_weight: float = 0.4
     """The same for the user's own evidence, whose prior is exponential."""
     weight_shape: float = 6.0
@@ -45,6 +45,8 @@ class Constants:
     likeness: float = 0.5
     """A label that is this far from all other patches, as a share of the usual distance between
     classes, is judged at half strength."""
+    doubt_steepness: float = 1.0
+    benefit_of_doubt: float = 0.0
     trust_rounds: int = 2
     many_strays: float = 0.1
     """With a larger share of strays, labels were not drawn as polygons."""

@@ -21,6 +21,7 @@ from pymc_hb.mapping.tiles import check_workers, map_scene
 from pymc_hb.model.context import attached
 from pymc_hb.model.priors import Priors
 from pymc_hb.runs.run import Run
+from pymc_hb.sampling.processes import single_threaded_blas
 from pymc_hb.sampling.rounds import sample_model
 from pymc_hb.scene.evidence import classifier_in
 from pymc_hb.scene.inputs import Inputs
@@ -52,12 +53,14 @@ def _solve(
     """Sample and map. The unmixing of an `earlier` run is kept, if there is one."""
     if not problem.can_be_split(schedule):
         return sample(declare_model(problem), schedule, starts=starts)
-    # 1. The clusters and abundances, which follow the classes and never inform them.
-    lower = earlier.lower if earlier else sample_lower(problem, schedule, starts)
-    # 2. The weights of the learners, and how each source of labels errs.
-    run = with_stack_sampled(problem, schedule, lower) if problem.stack else replace(lower)
+    with single_threaded_blas():
+        # 1. The clusters and abundances, which follow the classes and never inform them.
+        lower = earlier.lower if earlier else sample_lower(problem, schedule, starts)
+        # 2. The weights of the learners, and how each source of labels errs.
+        run = with_stack_sampled(problem, schedule, lower) if problem.stack else lower
     # 3. The maps, by the predictor that these draws make.
-    return finished(problem, replace(run, lower=lower), schedule, kept=earlier and earlier.maps)
+    kept = earlier.maps if earlier else None
+    return finished(problem, replace(run, lower=lower), schedule, kept=kept)
 
 
 def sample(model: pm.Model, schedule: Schedule, **options: Any) -> Run:

@@ -133,10 +133,11 @@ class Ensemble(Saved):
     ) -> "Ensemble":
         """`is_quick` grows fewer trees, for judging the labels between rounds."""
         shape, floor, less = DEFAULTS.weight_shape, DEFAULTS.score_floor, 1 + is_quick
-        recipes = {
+        recipes: dict[str, tuple] = {
             "context trees": (DEFAULTS.context_weight, partial(_trees, 4 // less), CONTEXT, 4),
             "pixel trees": (DEFAULTS.pixel_weight, partial(_trees, 2 // less), SPECTRUM, 4),
             "pixel clusters": (DEFAULTS.cluster_weight, _clusters, ("broad",), 1),
+            "field clusters": (DEFAULTS.cluster_weight / 2, _clusters, ("whitened_32",), 1),
         }
         learners: dict[str, Any] = {n: _bag(training, *r[1:]) for n, r in recipes.items()}
         # Where some patches were caught, others were missed, so the learners are believed less.
@@ -153,12 +154,11 @@ class Ensemble(Saved):
         other = np.random.default_rng(0).permutation(core.sum())
         gaps = np.linalg.norm(likeness.known - likeness.known[other], axis=1)
         gaps = gaps[classes[core] != classes[core][other]]
-        unlike = DEFAULTS.likeness * float(np.median(gaps)) if gaps.any() else 1e6
+        unlike = DEFAULTS.likeness * float(np.median(gaps[gaps > 0])) if gaps.any() else 1e6
         ids = training.ids, training.can_hide, training.doubted_ids
         sizes, owners = np.bincount(training.patches), training.owners
         support = np.minimum(3 * (1 - sizes / np.bincount(owners, sizes)[owners]), 1) ** 2
-        likened = likeness, training.patches[core], support, max(unlike, 1e-6)
-        return cls(learners, priors, *ids, *likened)
+        return cls(learners, priors, *ids, likeness, training.patches[core], support, unlike)
 
     def __call__(self, layers: Layers, patch_ids: np.ndarray | None = None) -> np.ndarray:
         """Scores (S, n, J). With `patch_ids` (n,), each pixel is scored without its own patch.

@@ -47,7 +47,7 @@ def _best_shift(meanings: np.ndarray, places: np.ndarray, seen: np.ndarray) -> t
         return seen[range(len(seen)), meanings[tuple((places - shift).clip(0, last).T)]].sum()
 
     shifts = product(range(-FARTHEST_SHIFT, FARTHEST_SHIFT + 1), repeat=2)
-    down, right = max(sorted(shifts, key=lambda shift: np.hypot(*shift)), key=agreement)
+    down, right = max(sorted(shifts, key=lambda shift: np.dot(shift, shift)), key=agreement)
     return down, right
 
 

@@ -114,7 +114,8 @@ def training_set(layers: Layers, labels: TrainingLabels, valid: np.ndarray) -> T
         stack, confidence, shifts = _mode(priors, scores[:, core].astype(float), judge, rate)
         logits = np.tensordot(stack, scores, 1)
         classes = training.classes
-        weights = channel.right_patches(logits, confidence, shifts).clip(1e-9)
+        odds = special.logit(channel.right_patches(logits, confidence, shifts).clip(1e-9, 1 - 1e-9))
+        weights = special.expit(DEFAULTS.doubt_steepness * odds + DEFAULTS.benefit_of_doubt)
         if vote:
             classes, own = vote(logits)
             weights = own * np.where(channel.is_lone, 1, weights)

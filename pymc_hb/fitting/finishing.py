@@ -36,8 +36,8 @@ def _predictor(problem: Problem, run: Run) -> Predictor:
         stack = replace(stack, confusion=run.posterior["old_map_confusion"].values.mean((0, 1)))
     return Predictor(
         problem.basis,
-        labels and labels.ids,
-        labels and checked_proportions(problem.spec.settings.class_proportions, labels),
+        labels.ids if labels else None,
+        checked_proportions(problem.spec.settings.class_proportions, labels) if labels else None,
         stack,
         lower.fitted(problem.spec, run) if isinstance(lower, Unmixing) else None,
         lower.features if isinstance(lower, Clustering) else None,
@@ -56,7 +56,7 @@ def _recorded(problem: Problem, run: Run) -> Run:
         notes=problem.notes + [_INEXACT] * bool(run.notes),
         priors=sorted(problem.spec.priors),
         inputs=problem.inputs.files,
-        label_shapes=labels and labels.shapes_by_patch(),
+        label_shapes=labels.shapes_by_patch() if labels else None,
         given_names={str(i): name for i, name in (labels.names if labels else {}).items()},
         given_colors={str(i): color for i, color in (labels.colors if labels else {}).items()},
         classifier=problem.stack and problem.stack.learners.get(OWN_CLASSIFIER),
@@ -127,8 +127,8 @@ def finished(
         else:
             run.maps = _sampled_maps(problem, run, schedule.cores)
             run.recipe = xr.Dataset({"endmembers": problem.basis.endmembers})
-        if np.ndim(confidence := problem.scene.labels and problem.scene.labels.confidence):
-            run.maps["confidence"] = GRID, np.asarray(confidence, float)
+        if (labels := problem.scene.labels) and np.ndim(labels.confidence):
+            run.maps["confidence"] = GRID, np.asarray(labels.confidence, float)
         if "old_map_confusion" in run.posterior:
             run.maps["old_map_confusion"] = run.posterior["old_map_confusion"].mean(
                 ["chain", "draw"]

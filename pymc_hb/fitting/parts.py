@@ -107,7 +107,7 @@ def with_stack_sampled(problem: Problem, schedule: Schedule, lower: Run) -> Run:
     is_short = lower.partial or count < problem.spec.preset.sweeps[0]
     upper = sample_model(
         _stack_model(problem),
-        replace(schedule, draws=None),
+        replace(schedule, draws=None),  # type: ignore[arg-type]
         problem.spec.preset,
         as_judged=partial(_as_scene, problem, lower),
         totals=[count * factor for factor in ((1,) if is_short else (1, 2, 3, 5))],

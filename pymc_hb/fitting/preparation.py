@@ -79,4 +79,6 @@ def with_lower_levels(problem: Problem) -> Problem:
 
 def with_cover(problem: Problem) -> Problem:
     library, pixels = problem.inputs.library, problem.scene.pixels
-    return replace(problem, cover=library and CoverDraws.of(library, pixels, problem.spec.priors))
+    return replace(
+        problem, cover=CoverDraws.of(library, pixels, problem.spec.priors) if library else None
+    )

@@ -71,7 +71,7 @@ def _key(text: Any) -> str:
 
 
 def _whole(value: Any) -> int | None:
-    return int(value) if isinstance(value, Real) and float(value).is_integer() else None
+    return int(float(value)) if isinstance(value, Real) and float(value).is_integer() else None
 
 
 def _meanings(old: TrainingLabels, legend: Mapping | None, has_names: bool) -> list[list]:

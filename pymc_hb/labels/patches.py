@@ -88,6 +88,6 @@ def polygon_rims(labelled: np.ndarray, polygons: np.ndarray | None) -> np.ndarra
         own, (height, width) = polygons[y, x].astype(np.int64), labelled.shape
         sides = [(y - 1, x), (y + 1, x), (y, x - 1), (y, x + 1)]
         beside = [polygons[r.clip(0, height - 1), c.clip(0, width - 1)] for r, c in sides]
-        is_middle = (beside == own).all(0)
+        is_middle = np.equal(beside, own).all(0)
         rims[y, x] = ~is_middle & (np.bincount(own, is_middle) > 0)[own]
     return rims

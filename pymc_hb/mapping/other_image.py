@@ -14,14 +14,14 @@ from pymc_hb.scene.evidence import classifier_in, own_map_cube
 from pymc_hb.scene.scene import Unread
 from pymc_hb.settings import Settings
 
-_OF_SOURCES = ("labels", "label_patches", "label_error", "confidence")
-_OF_SOURCES += ("old_map", "old_classes", "change_probability")
+_OF_LABELS = ("labels", "label_patches", "label_error", "confidence")
+_OF_OLD_MAP = ("old_map", "old_classes", "change_probability")
 
 
 def checked_names(maps: Collection[str] | None, run: Run) -> list[str]:
     """The maps that were asked for, by default all that the run can make of another image."""
     on_grid = (str(name) for name, values in run.maps.items() if values.dims[:2] == ("y", "x"))
-    known = [name for name in on_grid if name not in _OF_SOURCES]
+    known = [name for name in on_grid if name not in _OF_LABELS + _OF_OLD_MAP]
     names = (
         known if maps is None else [maps] if isinstance(maps, str) else list(dict.fromkeys(maps))
     )

@@ -27,9 +27,9 @@ from pymc_hb.unmix.unmixer import Unmixer
 from pymc_hb.version import __version__
 
 _OF_STACK = ("evidence_weights", "confidence", "patch_error_rate", "beta_classes")
-_OF_REPLAY = (*_OF_STACK, "beta_clusters", "interaction", "noise_variance")
-_OF_REPLAY += ("feature_means", "feature_variances", "feature_covariance")
-_OF_REPLAY += ("cluster_means", "cluster_variances")
+_OF_FEATURES = ("feature_means", "feature_variances", "feature_covariance")
+_OF_MIXING = ("cluster_means", "cluster_variances", "noise_variance")
+_OF_REPLAY = (*_OF_STACK, "beta_clusters", "interaction", *_OF_FEATURES, *_OF_MIXING)
 COVER_MAPS = ("cover", "cover_low", "cover_high", "cover_distance")
 
 
@@ -172,7 +172,9 @@ class Predictor(Saved):
             settings,
             pixels,
             self.basis.endmembers.values,
-            self.features and self.features(pixels.whitened, pixels.principal, pixels.valid),
+            self.features(pixels.whitened, pixels.principal, pixels.valid)
+            if self.features
+            else None,
             None if self.class_ids is None else unary,
             self.draws,
             self.tune,

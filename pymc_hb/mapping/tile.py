@@ -2,7 +2,7 @@
 
 import hashlib
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +41,7 @@ class Tile:
         """The file that holds the tile's maps. One that is already there is not made again."""
         reuse_freed_memory()
         cube = self.unread.cube.loaded()
-        scene = Unread(**vars(self.unread) | {"cube": cube}).read(predictor.basis)
+        scene = replace(self.unread, cube=cube).read(predictor.basis)
         name = f"{self.seed[1]}-{self.seed[2]}-{self._fingerprint(predictor, scene)}.npz"
         if not _is_whole(path := self.folder / name):
             maps = self._maps(predictor, scene) if scene.valid[self.core].any() else {}

@@ -79,6 +79,8 @@ class Sampler:
         self.roles = roles = find_roles(structure, context.labels is not None)
         self.step.reported = [roles.classes] if roles.classes and averaged else []
         self.step.reports_tuning = True
+        # PyMC does not reset the steps of forked chains, which then would not report.
+        self.step.reset_tuning()
         self.held_out = held_out_of(structure, context, roles.classes)
         self.labels = context.labels if roles.classes else None
         self._rounds = 0

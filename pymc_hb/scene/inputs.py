@@ -63,7 +63,7 @@ class Inputs:
             if not np.array_equal(found.ids, unread.labels.ids):
                 if unread.own_map:
                     raise InputError("The evidence is a map of the former classes. Call fit.")
-                reopened = {
+                reopened: dict = {
                     n: None for n in ("n_clusters", "class_proportions") if n not in changes
                 }
                 spec = replace(spec, settings=replace(spec.settings, **reopened))

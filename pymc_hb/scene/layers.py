@@ -18,8 +18,8 @@ MOST_BROAD, MOST_WHITENED, MOST_SHAPES = 16, 15, 8
 PIXEL = ("broad", "whitened", "shape")
 SURROUNDINGS = ("whitened_blurred", "roughness", "wide")
 """The layers that reach across edges."""
-CONTEXT = ("broad", "broad_2", "broad_8", "whitened_2", "whitened_32", "shape", "shape_8")
-CONTEXT += SURROUNDINGS
+_WITHIN_EDGES = ("broad", "broad_2", "broad_8", "whitened_2", "whitened_32", "shape", "shape_8")
+CONTEXT = (*_WITHIN_EDGES, *SURROUNDINGS)
 
 
 def blurred(rows: np.ndarray, valid: np.ndarray, sigma: float, reach: int = 8) -> np.ndarray:

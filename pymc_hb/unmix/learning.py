@@ -47,7 +47,6 @@ def prepared_starts(earlier: Sequence[Start] | None, sampler: Sampler) -> Sequen
     Many groupings of a real scene fit about equally, and no chain moves between them.
     """
     structure, step = sampler.structure, sampler.step
-    step.reset_tuning()  # PyMC does not for forked chains, which then would not report theirs.
     # The maps do not come from these amounts, which only the diagnostics read.
     amounts = structure.factors["amounts"]
     assert isinstance(amounts, ClusteredAmounts)
