@@ -6,7 +6,9 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from harness import Options
 from measuring import seconds
+from pages import table
 from scipy import sparse, spatial
 
 from custom_steps import GibbsSweep, Potts
@@ -24,17 +26,19 @@ def sweep_seconds(shape: tuple[int, ...], **field: object) -> float:
     return min(seconds(lambda: step.step(point)) for _ in range(12))
 
 
-def edges() -> None:
-    places = np.random.default_rng(0).random((10**6, 2))
-    first, second = spatial.KDTree(places).query_pairs(0.0014, output_type="ndarray").T
-    half = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(10**6, 10**6))
-    grid = sweep_seconds((1000, 1000)) / (2 * 999 * 1000)
-    volume = sweep_seconds((100, 100, 100)) / (3 * 99 * 100 * 100)
-    graph = sweep_seconds((10**6,), graph=half + half.T) / len(first)
-    print(
-        f"grid {1e9 * grid:.1f} ns an edge; volume {volume / grid:.2f} x; graph {graph / grid:.2f}"
-        " x"
-    )
+def edges(options: Options) -> str:
+    square, cube = (64, 16) if options.small else (1000, 100)
+    sites = square**2
+    tree = spatial.KDTree(np.random.default_rng(0).random((sites, 2)))
+    first, second = tree.query_pairs(1.4 / square, output_type="ndarray").T
+    half = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(sites, sites))
+    costs = {
+        "Grid": sweep_seconds((square, square)) / (2 * (square - 1) * square),
+        "Volume": sweep_seconds((cube, cube, cube)) / (3 * (cube - 1) * cube**2),
+        "Graph in random order": sweep_seconds((sites,), graph=half + half.T) / len(first),
+    }
+    rows = [[name, f"{1e9 * x:.0f} ns", f"{x / costs['Grid']:.1f} x"] for name, x in costs.items()]
+    return table(["Field", "For each edge", "Against the grid"], rows)
 
 
 def hidden_potts(seen: np.ndarray, is_stock: bool) -> pm.Model:
@@ -50,17 +54,18 @@ def hidden_potts(seen: np.ndarray, is_stock: bool) -> pm.Model:
     return model
 
 
-def effective_draws() -> None:
+def effective_draws(options: Options) -> str:
     """For the slowest of the three levels and the variance, without compiling and tuning."""
     truth = pm.draw(
         Potts.dist(np.zeros(3), 0.8, shape=(30, 30)), random_seed=0, mode="FAST_COMPILE"
     )
     seen, rates = truth + np.random.default_rng(0).normal(0, 0.5, truth.shape), []
-    for is_stock, draws in ((True, 1000), (False, 5000)):
+    count = 40 if options.small else 1000
+    for is_stock, draws in ((True, count), (False, 5 * count)):
         times: list[float] = []
         trace = pm.sample(
             draws,
-            tune=200,
+            tune=count // 5,
             chains=1,
             model=hidden_potts(seen, is_stock),
             initvals={"z": truth.astype(int if is_stock else "int32")},
@@ -73,12 +78,5 @@ def effective_draws() -> None:
         rates.append(
             min(float(ess[n].min()) for n in ess.data_vars) / (times[-1] - times[-draws - 1])
         )
-    print(
-        f"effective draws a second: stock {rates[0]:.1f}, Potts {rates[1]:.0f},"
-        f" {rates[1] / rates[0]:.0f} x"
-    )
-
-
-if __name__ == "__main__":
-    edges()
-    effective_draws()
+    row = f"{rates[1]:.0f}", f"{rates[0]:.1f}", f"{rates[1] / rates[0]:.0f} x"
+    return table(["`Potts`", "`pm.Categorical` and `pm.Potential`", "Ratio"], [row])

@@ -3,9 +3,7 @@
 Needs about 4 GB of disk in the temporary folder.
 """
 
-import sys
 import tempfile
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -13,13 +11,16 @@ from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
-from measuring import in_new_process, seconds
-from pymc_hb.scenes.mapping import cuts_of
-from pymc_hb.scenes.memory import MAX_TILE_SIDE, MIN_TILE_SIDE
+from harness import Options
+from measuring import COMMAND, best_of, in_new_process
+from pages import table
+from pines import pines
 from threadpoolctl import threadpool_limits
 
 import pymc_hb as hb
-from pymc_hb.evaluation import indian_pines, split_labels, synthetic_scene
+from pymc_hb.evaluation import synthetic_scene
+from pymc_hb.mapping.tiles import cuts_of
+from pymc_hb.scene.memory import MAX_TILE_SIDE, MIN_TILE_SIDE
 
 BANDS = 200
 
@@ -41,15 +42,16 @@ def write_scene(folder: Path, side: int) -> list[str]:
     return [str(folder / "cube.hdr"), "--labels", str(folder / "labels.npy")]
 
 
-def scaling() -> None:
-    times = []
-    for side in (632, 2000):
+def scaling(options: Options) -> str:
+    rows, times = [], []
+    for side in (400,) if options.small else (632, 2000):
         with tempfile.TemporaryDirectory() as folder:
             fit = ["fit", *write_scene(Path(folder), side), "--out", f"{folder}/out"]
-            elapsed, peak = in_new_process("-c", "from pymc_hb.cli import main; main()", *fit)
+            elapsed, peak = in_new_process(*COMMAND, *fit)
         times.append(elapsed)
-        print(f"{side} x {side} x {BANDS}: {elapsed:.0f} s, peak {peak / 1e9:.2f} GB", flush=True)
-    print(f"ten times the pixels: {times[1] / times[0]:.1f} x the time")
+        ratio = f"{elapsed / times[0]:.1f} x"
+        rows.append([f"{side:,} x {side:,}", f"{elapsed:.0f} s", ratio, f"{peak / 1e9:.2f} GB"])
+    return table(["Scene", "Time", "Against the first", "Peak of any process"], rows)
 
 
 def arithmetic(threads: int) -> None:
@@ -60,56 +62,49 @@ def arithmetic(threads: int) -> None:
             pool.submit(lambda: (matrix @ matrix)[0, 0])
 
 
-def workers() -> None:
-    """Four tiles of the default size and sweeps. The ways take turns, and their best counts."""
+def workers(options: Options) -> str:
+    """Four tiles of the default size."""
     from distributed import Client, LocalCluster
 
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        header, _, labels = write_scene(Path(folder), 2 * MAX_TILE_SIDE)
+        header, _, labels = write_scene(Path(folder), 400 if options.small else 2 * MAX_TILE_SIDE)
         image = hb.open_image(header)
         labels = np.load(labels)[:300, :300]
         result = hb.fit(image[:300, :300], labels, seed=0, progress=False)
         predict = partial(result.predict, image, progress=False)
-        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         ways = {}
         for n in (1, 2):
-            cluster = stack.enter_context(
-                LocalCluster(n_workers=n, threads_per_worker=1, **options)
-            )
+            cluster = stack.enter_context(LocalCluster(n_workers=n, threads_per_worker=1, **local))
             client = stack.enter_context(Client(cluster, set_as_default=False))
-            ways["arithmetic", n] = partial(arithmetic, n)
-            ways["threads", n] = partial(predict, cores=n)
-            ways["cluster", n] = partial(predict, scheduler=client)
-        rounds = []
-        for _ in range(2):
-            rounds.append({way: seconds(ways[way]) for way in sorted(ways)})
-            print(*(f"{name} {n}: {t:.1f} s" for (name, n), t in rounds[-1].items()), flush=True)
-    for name in ("arithmetic", "threads", "cluster"):
-        one, two = (min(times[name, n] for times in rounds) for n in (1, 2))
-        print(f"{name}: {one:.1f} s on one, {one / two:.2f} x as fast on two")
+            ways["Plain matrix products", n] = partial(arithmetic, n)
+            ways["Threads, the default", n] = partial(predict, cores=n)
+            ways["A local cluster", n] = partial(predict, scheduler=client)
+        times = dict(
+            zip(ways, best_of(1 if options.small else 3, list(ways.values())), strict=True)
+        )
+    rows = [
+        [name, f"{one:.1f} s", f"{one / times[name, 2]:.2f} x"]
+        for (name, n), one in times.items()
+        if n == 1
+    ]
+    return table(["Scheduler", "One worker", "Two are faster by"], rows)
 
 
-def seams() -> None:
+def seams(options: Options) -> str:
     """Indian Pines, whose mosaic is the whole scene; then mirrored out, so that it is not."""
-    image, truth = indian_pines()
-    labels = np.nan_to_num(split_labels(truth, 0.1, 0)[0].values)
-    for side in (145, 230):
+    (image, labels, _), rows = pines(), []
+    for side in (145,) if options.small else (145, 230):
         pad = (0, side - 145)
-        scene = np.pad(image.values, (pad, pad, (0, 0)), "symmetric"), np.pad(labels, pad)
+        scene = np.pad(image, (pad, pad, (0, 0)), "symmetric"), np.pad(labels, pad)
         fit, near = partial(hb.fit, *scene, progress=False), np.zeros((side, side), bool)
         for cut in cuts_of(side, MIN_TILE_SIDE)[1:]:
             near[cut.start - 2 : cut.start + 2] = near[:, cut.start - 2 : cut.start + 2] = True
-        whole = [fit(seed=seed).classes.values for seed in range(4)]
-        tiled = [fit(seed=seed, memory_limit="1MB").classes.values for seed in range(4, 8)]
-        kinds = {"untiled": combinations(whole, 2), "tiled": product(whole, tiled)}
-        for name, pairs in kinds.items():
+        whole = [fit(seed=seed).classes.values for seed in (0, 1)]
+        tiled = [fit(seed=seed, memory_limit="1MB").classes.values for seed in (2, 3)]
+        rows.append([f"{side} x {side}"])
+        for pairs in (combinations(whole, 2), product(whole, tiled)):
             same = np.mean([first == second for first, second in pairs], 0)
-            agreement = f"{same.mean():.1%}, {same[near].mean():.1%} at seams"
-            print(f"{side} x {side}, untiled against {name}: {agreement}", flush=True)
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", hb.InputWarning)
-    for part in (seams, workers, scaling):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+            rows[-1] += [f"{same.mean():.1%}", f"{same[near].mean():.1%}"]
+    header = "Scene", "Two untiled seeds", "At the seams", "Tiled and untiled", "At the seams"
+    return table(header, rows)

@@ -1,104 +1,73 @@
-"""`predict` against a forest of 100 trees, and against its own full sampler, on all cores.
+"""`predict` against the probabilities of a forest of 100 trees, both on all cores."""
 
-python predict.py [pines] [sentinel]. The second needs about 8 GB of disk in the temporary folder.
-"""
-
-import sys
 import tempfile
-import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import rasterio
-from measuring import in_new_process, seconds
+from harness import Options
+from measuring import COMMAND, best_of, in_new_process, seconds
+from pages import table
+from pines import pines
 from sklearn.ensemble import RandomForestClassifier
 
 import pymc_hb as hb
-from pymc_hb.evaluation import indian_pines, kappa, split_labels
 
-IMAGE, TRUTH = indian_pines()
-TRAIN, TEST = (np.nan_to_num(np.asarray(part)).astype(int) for part in split_labels(TRUTH, 0.1, 0))
+STRIP, TIMED_STRIPS = 256, 0.1
 
 
-def forest_for(image: np.ndarray, labels: np.ndarray) -> RandomForestClassifier:
-    return RandomForestClassifier(random_state=0, n_jobs=-1).fit(
-        image[labels > 0], labels[labels > 0]
+def _both_fitted(image: np.ndarray, labels: np.ndarray) -> tuple[hb.Result, RandomForestClassifier]:
+    forest = RandomForestClassifier(100, random_state=0, n_jobs=-1)
+    forest.fit(image[labels > 0], labels[labels > 0])
+    return hb.fit(image, labels, seed=0, progress=False), forest
+
+
+def in_memory(options: Options) -> str:
+    image, labels, _ = pines()
+    result, forest = _both_fitted(image, labels)
+    large = image if options.small else np.tile(image, (4, 4, 1))
+    asked = {"Classes and probabilities": ["classes", "class_probabilities"], "All maps": None}
+    ways = [partial(result.predict, large, maps=maps, progress=False) for maps in asked.values()]
+    *ours, theirs = best_of(2, [*ways, partial(forest.predict_proba, large.reshape(-1, 200))])
+    size = " x ".join(map(str, large.shape))
+    rows = [
+        [f"{name} of {size}", f"{time:.1f} s", f"{theirs:.1f} s", f"{time / theirs:.1f} x"]
+        for name, time in zip(asked, ours, strict=True)
+    ]
+    return table(["Work", "pymc-hb", "Forest", "Ratio"], rows)
+
+
+def _write_tile(path: Path, image: np.ndarray, side: int) -> np.ndarray:
+    """The image, mirrored out with fresh noise. Returns the pixels of a tenth of its strips."""
+    rng, index = (
+        np.random.default_rng(0),
+        np.pad(range(len(image)), (0, side - len(image)), "symmetric"),
     )
+    tops, timed = range(0, side, STRIP), []
+    with rasterio.open(path, "w", "GTiff", side, side, 10, dtype="int16", tiled=True) as file:
+        for top in tops:
+            strip = image[index[top : top + STRIP]][:, index]
+            strip = (strip + 5 * rng.standard_normal(strip.shape, "f4")).astype("i2")
+            file.write(strip.transpose(2, 0, 1), window=((top, top + len(strip)), (0, side)))
+            if len(timed) < max(round(TIMED_STRIPS * len(tops)), 1):
+                timed.append(strip.reshape(-1, 10))
+    return np.stack(timed)
 
 
-def calibration_error(result: hb.Result) -> float:
-    sure = result.class_probabilities.values[TEST > 0].max(1)
-    gaps = sure - (result.classes.values == TEST)[TEST > 0]
-    return abs(np.bincount((sure * 10).astype(int).clip(max=9), gaps)).sum() / len(gaps)
-
-
-def pines() -> None:
-    image = IMAGE.values
-    result, forest = hb.fit(image, TRAIN, seed=0, progress=False), forest_for(image, TRAIN)
-    for full in (False, True):
-        found = result.predict(image, full=full, progress=False)
-        score, error = kappa(TEST, found.classes), calibration_error(found)
-        print(f"full={full}: kappa {score:.3f}, calibration error {error:.3f}")
-    large = np.tile(image, (4, 4, 1))
-    ways = (
-        partial(result.predict, large, progress=False),
-        partial(forest.predict_proba, large.reshape(580**2, -1)),
-    )
-    ours, theirs = np.min([[seconds(way) for way in ways] for _ in range(2)], 0)
-    print(
-        f"580 x 580 x 200: {ours:.1f} s, forest {theirs:.2f} s: {ours / theirs:.1f} x", flush=True
-    )
-
-
-def sentinel() -> None:
-    """Indian Pines averaged to 10 bands and 6 classes, mirrored out, with fresh noise."""
-    image = IMAGE.values.reshape(145, 145, 10, -1).mean(-1)
-    labels = np.where(TRAIN > 0, TRAIN % 6 + 1, 0)
-    result, forest = hb.fit(image, labels, seed=0, progress=False), forest_for(image, labels)
-    rng = np.random.default_rng(0)
-    for side in (1736, 5490):
-        index, theirs = np.pad(np.arange(145), (0, side - 145), "symmetric"), 0.0
-        with tempfile.TemporaryDirectory() as folder:
-            result.save(run := Path(folder, "run.nc"))
-            with rasterio.open(
-                scene := Path(folder, "scene.tif"),
-                "w",
-                "GTiff",
-                side,
-                side,
-                10,
-                dtype="int16",
-                tiled=True,
-            ) as file:
-                for top in range(0, side, 256):
-                    strip = image[index[top : top + 256]][:, index]
-                    strip += 5 * rng.standard_normal(strip.shape, "f4")
-                    file.write(
-                        strip.transpose(2, 0, 1).astype("i2"),
-                        window=((top, top + len(strip)), (0, side)),
-                    )
-                    theirs += seconds(partial(forest.predict_proba, strip.reshape(-1, 10)))
-            command = (
-                "predict",
-                str(run),
-                str(scene),
-                "--out",
-                f"{folder}/out",
-                "--memory-limit",
-                "2GB",
-            )
-            ours, peak = in_new_process(
-                "-c", "from pymc_hb.cli import main; exit(main())", *command
-            )
-        print(
-            f"{side} x {side} x 10: {ours:.0f} s, peak {peak / 1e9:.2f} GB; forest {theirs:.0f} s",
-            flush=True,
-        )
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    for part in (pines, sentinel):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+def by_command(options: Options) -> str:
+    """Indian Pines, averaged to 10 bands and merged to 6 classes, at a Sentinel-2 tile's size."""
+    image, labels, _ = pines()
+    image, side = image.reshape(*labels.shape, 10, -1).mean(-1), 400 if options.small else 5490
+    result, forest = _both_fitted(image, np.where(labels > 0, labels % 6 + 1, 0))
+    with tempfile.TemporaryDirectory() as folder:
+        run, tile, out = (Path(folder, name) for name in ("run.nc", "tile.tif", "out"))
+        result.save(run)
+        strips = _write_tile(tile, image, side)
+        theirs = sum(seconds(partial(forest.predict_proba, strip)) for strip in strips)
+        theirs *= side**2 / strips[..., 0].size
+        arguments = "predict", run, tile, "--out", out, "--maps", "classes"
+        ours, peak = in_new_process(*COMMAND, *map(str, arguments))
+    row = f"Classes of {side:,} x {side:,} x 10", f"{ours:.0f} s", f"{theirs:.0f} s"
+    header = "Work", "pymc-hb", "Forest, from a tenth of the strips", "Ratio", "Peak memory"
+    return table(header, [[*row, f"{ours / theirs:.1f} x", f"{peak / 1e9:.2f} GB"]])

@@ -1,18 +1,21 @@
-"""At 100 x 100: a refit against its sweeps alone, and a sweep under a non-conjugate prior."""
+"""A refit against its sweeps alone, and a sweep under a prior that is not conjugate."""
 
 from functools import partial
 
 import numpy as np
 import pymc as pm
-from measuring import kept_sweep_seconds, seconds, sweep_clock
+from harness import Options
+from measuring import kept_sweep, kept_sweep_seconds, seconds, sweep_clock
+from pages import table
 
 import pymc_hb as hb
 from pymc_hb.evaluation import synthetic_scene
 
-if __name__ == "__main__":
-    scene = synthetic_scene((100, 100), 3, 3, 2)
-    for preset in ("paper", "auto"):
-        quiet = {"cores": 1, "progress": False}
+
+def swapped(options: Options) -> str:
+    scene, rows = synthetic_scene((30, 30) if options.small else (100, 100), 3, 3, 2), []
+    quiet = {"cores": 1, "seed": 0, "progress": False}
+    for name, preset in {"Paper": "paper", "Default": "auto"}.items():
         result = hb.fit(
             scene.image, scene.labels, preset=preset, endmembers=scene.endmembers, **quiet
         )
@@ -24,9 +27,7 @@ if __name__ == "__main__":
         for _ in range(3):
             with sweep_clock() as starts:
                 total = seconds(conjugate)
-            ratios.append(total / (len(starts) * np.median(np.diff([at for at, _ in starts]))))
+            ratios.append(total / sum(len(x) * kept_sweep(x) for x in starts.values()))
         cost = kept_sweep_seconds(general) / kept_sweep_seconds(conjugate)
-        print(
-            f"{preset}: a refit takes {total:.2f} s, {np.median(ratios):.2f} x its sweeps;"
-            f" a sweep with a log-normal prior costs {cost:.2f} x one with an inverse gamma"
-        )
+        rows.append([name, f"{np.median(ratios):.2f} x", f"{cost:.2f} x"])
+    return table(["Preset", "A refit, against its sweeps", "A log-normal prior's sweep"], rows)

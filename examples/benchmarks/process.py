@@ -1,13 +1,16 @@
-"""What needs a fresh process: the time to the first draw, and peak memory at 600 x 600 x 438."""
+"""What needs a fresh process: the time to the first draw, and peak memory."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from harness import Options
 from measuring import in_new_process
+from pages import table
 
 from pymc_hb.evaluation import synthetic_scene
 
+PRESETS = {"Paper": "paper", "Default": "auto"}
 FIT = """
 import sys, numpy as np, pymc_hb as hb
 folder, preset, draws = sys.argv[1:]
@@ -30,21 +33,27 @@ def save_scene(folder: str, side: int, n_bands: int, *counts: int) -> int:
 
 
 def quickest(*arguments: str) -> float:
-    return min(in_new_process(*arguments)[0] for _ in range(4))
+    return min(in_new_process(*arguments)[0] for _ in range(3))
 
 
-if __name__ == "__main__":
+def first_draw(options: Options) -> str:
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        save_scene(folder, 100, 413, 3, 3, 2)
+        save_scene(folder, 30 if options.small else 100, 413, 3, 3, 2)
         importing = quickest("-c", "import os, pymc; os._exit(0)")
-        for preset in ("paper", "auto"):
+        for name, preset in PRESETS.items():
             first = quickest("-c", FIRST_DRAW, folder, preset, "5")
-            print(
-                f"{preset}: first draw after {first:.2f} s, {first / importing:.1f} x import pymc"
+            rows.append(
+                [name, f"{first:.1f} s", f"{importing:.1f} s", f"{first / importing:.1f} x"]
             )
-        cube = save_scene(folder, 600, 438, 7, 40, 6)
-        for preset, draws in [("paper", "20"), ("paper", "200"), ("auto", "20"), ("auto", "100")]:
-            peak = in_new_process("-c", FIT, folder, preset, draws)[1]
-            print(
-                f"{preset}, {draws} draws: the cube plus {(peak - cube) / 1e9:.2f} GB", flush=True
-            )
+    return table(["Preset", "To the first draw", "`import pymc`", "Ratio"], rows)
+
+
+def memory(options: Options) -> str:
+    rows, sizes = [], (40, 438, 3, 3, 2) if options.small else (600, 438, 7, 40, 6)
+    with tempfile.TemporaryDirectory() as folder:
+        cube = save_scene(folder, *sizes)
+        for name, draws in [("Paper", "20"), ("Default", "20"), ("Default", "100")]:
+            _, peak = in_new_process("-c", FIT, folder, PRESETS[name], draws)
+            rows.append([name, draws, f"{peak / cube:.2f} x", f"{(peak - cube) / 1e9:.2f} GB"])
+    return table(["Preset", "Draws", "Peak, against the cube", "Beyond the cube"], rows)

@@ -5,14 +5,18 @@ import time
 import arviz as az
 import numpy as np
 import pymc as pm
+from harness import Options
+from pages import table
 
 import pymc_hb as hb
 from custom_steps import GibbsSweep
 from pymc_hb.evaluation import synthetic_scene
 
-DRAWS = 1000
+VARIABLES = {"Noise variance": "noise_variance", "Abundances": "abundances", "Q": "interaction"}
 
-if __name__ == "__main__":
+
+def against_gibbs(options: Options) -> str:
+    draws, rows = 40 if options.small else 1000, []
     scene = synthetic_scene((10, 10), 3, 3, 2, n_bands=50)
     labels = np.where(np.arange(100).reshape(10, 10) % 4 == 0, scene.classes, 0)
     model = hb.build_model(
@@ -25,13 +29,13 @@ if __name__ == "__main__":
         fields = [model["classes"], model["clusters"]]
         samplers = {
             "Gibbs": GibbsSweep(),
-            "NUTS + Metropolis": [pm.NUTS(model.continuous_value_vars), pm.Metropolis(fields)],
+            "NUTS and Metropolis": [pm.NUTS(model.continuous_value_vars), pm.Metropolis(fields)],
         }
     for name, step in samplers.items():
         times: list[float] = []
         trace = pm.sample(
-            DRAWS,
-            tune=500,
+            draws,
+            tune=draws // 2,
             chains=1,
             step=step,
             initvals=start,
@@ -41,7 +45,8 @@ if __name__ == "__main__":
             compute_convergence_checks=False,
             callback=lambda times=times, **_: times.append(time.perf_counter()),
         )
-        elapsed = times[-1] - times[-DRAWS - 1]
-        ess = az.ess(trace, var_names=["noise_variance", "abundances", "interaction"])
-        rates = ", ".join(f"{v} {float(ess[v].median()) / elapsed:.0f}" for v in ess.data_vars)
-        print(f"{name}: {1e3 * elapsed / DRAWS:.2f} ms a sweep; effective draws a second: {rates}")
+        elapsed = times[-1] - times[-draws - 1]
+        ess = az.ess(trace, var_names=list(VARIABLES.values()))
+        rates = [f"{float(ess[v].median()) / elapsed:.0f}" for v in VARIABLES.values()]
+        rows.append([name, f"{1e3 * elapsed / draws:.1f} ms", *rates])
+    return table(["Sampler", "A sweep", *VARIABLES], rows)

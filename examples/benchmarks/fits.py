@@ -1,0 +1,83 @@
+"""A default fit: against an earlier release's, against a refit, and from an old map."""
+
+import pickle
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from harness import ROOT, Options
+from map_labels import load_case, map_names, with_patches
+from measuring import in_new_process, seconds
+from pages import table
+
+import pymc_hb as hb
+
+SOME_SCENES = ("chesapeake_road", "landsat_nc", "slovenia")
+# The first fit is not timed, since it loads or compiles the kernels.
+FITS = """
+import pickle, sys, time, warnings, numpy as np, pymc_hb as hb
+warnings.simplefilter("ignore")
+with open(f"{sys.argv[1]}/cases", "rb") as file:
+    cases, times = pickle.load(file), []
+hb.fit(**cases[0], draws=5, tune=5, seed=0, progress=False)
+for case in cases:
+    start = time.perf_counter()
+    hb.fit(**case, seed=0, progress=False)
+    times.append(time.perf_counter() - start)
+np.save(f"{sys.argv[1]}/times.npy", times)
+"""
+
+
+def _fits(
+    data: Path, scenes: list[str], kind: str, checkout: Path = ROOT
+) -> tuple[np.ndarray, float]:
+    """The seconds of each scene's fit, and the peak bytes of the process that made them."""
+    cases = [
+        {"image": x.image, "labels": x.given}
+        | ({} if x.old_map is None else {"old_map": x.old_map})
+        for x in (load_case(data, scene, kind, 0) for scene in scenes)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "cases").write_bytes(pickle.dumps(cases))
+        _, peak = in_new_process("-c", FITS, folder, checkout=checkout)
+        return np.load(Path(folder, "times.npy")), peak
+
+
+def against_baseline(options: Options) -> str | None:
+    if options.baseline is None:
+        return None
+    scenes = options.among(map_names(options.data))
+    now, then = (_fits(options.data, scenes, "drawn", x)[0] for x in (ROOT, options.baseline))
+    ratios = now / then
+    times = f"{now.sum():.0f} s", f"{then.sum():.0f} s", f"{now.sum() / then.sum():.2f} x"
+    row = len(scenes), *times, f"{ratios.min():.2f} to {ratios.max():.2f} x"
+    return table(["Scenes", "This release", "The earlier one", "Ratio", "Ratio by scene"], [row])
+
+
+def refit(options: Options) -> str:
+    rows = []
+    for scene in options.among(SOME_SCENES):
+        case, results = load_case(options.data, scene, "drawn", 0), []
+        wrong, ids = case.labels.copy(), np.unique(case.labels[case.labels > 0])
+        first = (case.polygons == case.polygons[wrong == ids[0]][0]) & (wrong > 0)
+        wrong[first] = ids[1]
+        fit = partial(
+            hb.fit, case.image, with_patches(wrong, case.polygons), seed=0, progress=False
+        )
+        if not rows:
+            fit(draws=5, tune=5).refit(labels=case.given, progress=False)
+        whole = seconds(lambda fit=fit, results=results: results.append(fit()))
+        again = seconds(partial(results[0].refit, labels=case.given, progress=False))
+        rows.append([f"`{scene}`", f"{whole:.1f} s", f"{again:.1f} s", f"{again / whole:.2f} x"])
+    return table(["Scene", "Fit", "Refit", "Ratio"], rows)
+
+
+def old_map_cost(options: Options) -> str:
+    scenes, rows = options.among(SOME_SCENES), []
+    usual_times, usual_peak = _fits(options.data, scenes, "drawn")
+    for kind, name in {"old": "An old map", "both": "An old map and polygons"}.items():
+        times, peak = _fits(options.data, scenes, kind)
+        ratios = times.sum() / usual_times.sum(), (times / usual_times).max(), peak / usual_peak
+        rows.append([name, *(f"{ratio:.2f} x" for ratio in ratios)])
+    return table(["Fitted from", "Time", "Time on the worst scene", "Peak memory"], rows)
