@@ -98,10 +98,10 @@ def _bagged(
         orders = [rng.permutation(np.flatnonzero(column)) for column in is_own.T]
         seen = np.isin(polygon, np.concatenate([np.array_split(x, 2)[0] for x in orders]))
         trees = ExtraTreesClassifier(5, random_state=bag).fit(rows[seen], classes[seen])
-        chances.append(trees.predict_proba(asked))
+        chances.append(trees.predict_proba(asked) / BAGS)
         np.add.at(votes, polygon[~seen], trees.predict_proba(rows)[~seen])
     votes /= votes.sum(1, keepdims=True)
-    return np.mean(chances, 0), votes.max(1) - 2 * votes[is_own]
+    return sum(chances), votes.max(1) - 2 * votes[is_own]
 
 
 def on_polygons(split: tuple[np.ndarray, ...], labels: np.ndarray) -> Figures:
