@@ -60,8 +60,8 @@ def effective_draws(options: Options) -> str:
         Potts.dist(np.zeros(3), 0.8, shape=(30, 30)), random_seed=0, mode="FAST_COMPILE"
     )
     seen, rates = truth + np.random.default_rng(0).normal(0, 0.5, truth.shape), []
-    count = 40 if options.small else 1000
-    for is_stock, draws in ((True, count), (False, 5 * count)):
+    count = 40 if options.small else 300
+    for is_stock, draws in ((True, count), (False, 15 * count)):
         times: list[float] = []
         trace = pm.sample(
             draws,
