@@ -20,7 +20,7 @@ import pickle, sys, time, warnings, numpy as np, pymc_hb as hb
 warnings.simplefilter("ignore")
 with open(f"{sys.argv[1]}/cases", "rb") as file:
     cases, times = pickle.load(file), []
-hb.fit(**cases[0], draws=5, tune=5, seed=0, progress=False)
+hb.fit(**cases[0], seed=0, progress=False)
 for case in cases:
     start = time.perf_counter()
     hb.fit(**case, seed=0, progress=False)
