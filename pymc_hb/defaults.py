@@ -45,8 +45,8 @@ class Constants:
     likeness: float = 0.5
     """A label that is this far from all other patches, as a share of the usual distance between
     classes, is judged at half strength."""
-    doubt_steepness: float = 1.0
-    benefit_of_doubt: float = 0.0
+    benefit_of_doubt: float = 2.0
+    """Added to a lone label's log-odds of being right when it trains. A wrong one is outvoted."""
     trust_rounds: int = 2
     many_strays: float = 0.1
     """With a larger share of strays, labels were not drawn as polygons."""
@@ -64,7 +64,7 @@ class Constants:
     """The weight of what the map says around a pixel, against 1 for what its trees say."""
     old_map_right: float = 0.8
     """The prior mean of the share of a class that has one of its codes."""
-    cells_a_patch: float = 30.0
+    cells_a_patch: float = 60.0
     """A patch of labels weighs as much as this many of the old map's cells."""
     change_threshold: float = 2.0
     """Standard deviations of two dates' log difference at which change is as likely as not."""

@@ -7,6 +7,7 @@ would take seconds whenever a prior is swapped, to save microseconds a sweep.
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from functools import reduce
 from importlib import import_module
+from operator import itemgetter
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.scalar.basic import AND, Add, Cast, Identity, Mul, Second
+from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
@@ -91,12 +93,16 @@ def _implementation(output: Variable) -> Callable:
         return lambda x, *valid: x if all(valid) else np.full_like(x, -np.inf)
     if isinstance(op, SpecifyShape):
         return lambda x, *_: x
+    if isinstance(op, MakeVector):
+        return lambda *items: np.array(items, op.dtype)
     if isinstance(op, DimShuffle):
         order = (*op.shuffle, *op.drop)
         index = (
             *(None if axis == "x" else slice(None) for axis in op.new_order),
             *[0] * len(op.drop),
         )
+        if order == tuple(sorted(order)):
+            return lambda x: np.asarray(x)[index]
         return lambda x: np.asarray(x).transpose(order)[index]
     if isinstance(op, Elemwise) and (function := _elementwise(node)):
         return function
@@ -116,6 +122,11 @@ def _implementation(output: Variable) -> Callable:
         return storage[output.index][0]
 
     return perform
+
+
+def _holds(known: list, conditions: list[int], varying: set[int]) -> bool:
+    """Whether a check is one of constants alone, and passes."""
+    return varying.isdisjoint(conditions) and all(np.all(known[j]) for j in conditions)
 
 
 class NumpyFunction:
@@ -138,15 +149,16 @@ class NumpyFunction:
 
         self.order = list(walk([output], leaves, inputs_of))
         self.leaves = {x for x in self.order if x in leaves and x not in self.givens}
-        self._program: tuple[list, list, list] | None = None
+        self._program: tuple[list, list, list, int] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_program": None}
 
-    def _prepare(self) -> tuple[list, list, list]:
+    def _prepare(self) -> tuple[list, list, list, int]:
         slot = {variable: i for i, variable in enumerate(self.order)}
         known: list[Any] = [None] * len(slot)
         reads, steps, varying = [], [], set()
+        seen: dict[tuple, int] = {}
         for i, variable in enumerate(self.order):
             if variable in self.givens:
                 known[i] = self.givens[variable]
@@ -164,20 +176,27 @@ class NumpyFunction:
                 inputs = [slot[x] for x in variable.owner.inputs]
                 if varying.isdisjoint(inputs):
                     known[i] = function(*(known[j] for j in inputs))
+                elif isinstance(variable.owner.op, CheckParameterValue) and _holds(
+                    known, inputs[1:], varying
+                ):
+                    slot[variable] = inputs[0]
+                elif (key := (variable.owner.op, variable.index, *inputs)) in seen:
+                    slot[variable] = seen[key]
                 else:
-                    steps.append((i, function, inputs))
-                    varying.add(i)
-        needed = {j for _, _, inputs in steps for j in inputs} | {len(known) - 1}
-        return [x if i in needed else None for i, x in enumerate(known)], reads, steps
+                    steps.append((i, function, itemgetter(*inputs), inputs))
+                    varying.add(seen.setdefault(key, i))
+        last = slot[self.order[-1]]
+        needed = {j for *_, inputs in steps for j in inputs} | {last}
+        return [x if i in needed else None for i, x in enumerate(known)], reads, steps, last
 
     def __call__(self, values: Values | None = None) -> np.ndarray:
         with np.errstate(all="ignore"):
             if self._program is None:
                 self._program = self._prepare()
-            known, reads, steps = self._program
+            known, reads, steps, last = self._program
             slots = known.copy()
             for i, name in reads:
                 slots[i] = values[name]  # type: ignore[index]
-            for i, function, inputs in steps:
-                slots[i] = function(*[slots[j] for j in inputs])
-        return np.asarray(slots[-1])
+            for i, function, take, inputs in steps:
+                slots[i] = function(*take(slots)) if len(inputs) > 1 else function(take(slots))
+        return np.asarray(slots[last])

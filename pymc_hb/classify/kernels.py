@@ -4,7 +4,8 @@ import numpy as np
 
 from custom_steps.kernels.vector_math import exp_negative, f32, kernel
 
-LANES = 16
+LANES = 128
+u32 = np.uint32
 
 
 @kernel
@@ -19,26 +20,31 @@ def add_tree_votes(
 ) -> None:
     """Add to `total` (n, J) the trees' mean vote for each of `rows`. A leaf is its own child.
 
-    `leaves` holds each node's class (nodes, 1), or its shares in 255ths (nodes, J). Several rows
-    descend in step, so that their loads wait for memory side by side.
+    `leaves` holds each node's class (nodes, 1), or its shares in 255ths (nodes, J). Many rows
+    descend in step, so that their loads wait for memory side by side, and leave as they arrive.
     """
-    nodes, share = np.empty(LANES, np.uint32), f32(1 / len(roots))
+    (moving, nodes, ends), share = np.empty((3, LANES), u32), f32(1 / len(roots))
     for start in range(0, len(rows), LANES):
-        block = rows[start : start + LANES]
+        block, votes = rows[start : start + LANES], total[start : start + LANES]
         for root in roots:
-            nodes[:], moved = root, True
-            while moved:
-                moved = False
+            count = u32(len(block))
+            for i in range(count):
+                moving[i], nodes[i] = i, root
+            while count:
+                kept = u32(0)
+                for k in range(count):
+                    row, node = moving[k], nodes[k]
+                    child = children[node, u32(block[row, columns[node]] > thresholds[node])]
+                    moving[kept], nodes[kept], ends[row] = row, child, child
+                    kept = u32(kept + u32(child != node))
+                count = kept
+            if leaves.shape[1] == 1:
                 for i in range(len(block)):
-                    node = nodes[i]
-                    nodes[i] = children[node, np.uint32(block[i, columns[node]] > thresholds[node])]
-                    moved |= nodes[i] != node
-            for i in range(len(block)):
-                if leaves.shape[1] == 1:
-                    total[start + i, leaves[nodes[i], 0]] += share
-                else:
+                    votes[i, leaves[ends[i], 0]] += share
+            else:
+                for i in range(len(block)):
                     for j in range(leaves.shape[1]):
-                        total[start + i, j] += share * f32(1 / 255) * f32(leaves[nodes[i], j])
+                        votes[i, j] += share * f32(1 / 255) * f32(leaves[ends[i], j])
 
 
 @kernel

@@ -115,7 +115,7 @@ def training_set(layers: Layers, labels: TrainingLabels, valid: np.ndarray) -> T
         logits = np.tensordot(stack, scores, 1)
         classes = training.classes
         odds = special.logit(channel.right_patches(logits, confidence, shifts).clip(1e-9, 1 - 1e-9))
-        weights = special.expit(DEFAULTS.doubt_steepness * odds + DEFAULTS.benefit_of_doubt)
+        weights = special.expit(odds + DEFAULTS.benefit_of_doubt * channel.is_lone)
         if vote:
             classes, own = vote(logits)
             weights = own * np.where(channel.is_lone, 1, weights)

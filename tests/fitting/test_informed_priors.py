@@ -28,6 +28,9 @@ WIDE = {
     "beta_clusters": (lambda: pm.Uniform.dist(0, 1.5), {"labels": None}),
     "cluster_means": (lambda: pm.HalfNormal.dist(30), {}),
     "cluster_variances": (lambda: pm.LogNormal.dist(0, 3), {}),
+    "spectral_variation": (lambda: pm.LogNormal.dist(0, 3), {}),
+    "brightness_variation": (lambda: pm.LogNormal.dist(0, 3), {}),
+    "own_brightness_share": (lambda: pm.Uniform.dist(0, 1), {}),
     "noise_variance": (lambda: pm.LogNormal.dist(0, 3), {}),
 }
 
