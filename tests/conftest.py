@@ -1,10 +1,10 @@
-"""Marks the tests that sample at length or start other programs, for `pytest -m "not slow"`."""
+"""Marks the tests that take long, and those that depend on the releases of other packages."""
 
 import pytest
 
 SLOW = (
     "examples/",
-    "presets/",
+    "unmix/",
     "fitting/",
     "classify/test_own_evidence",
     "classify/test_whole_map",
@@ -23,9 +23,30 @@ SLOW = (
     "views/test_safe_writing.py::test_a_full_disk",
     "test_cli.py::test_a_tiled_run",
 )
+VERSIONS = (
+    "custom_steps/test_confused_labels.py::test_its_density",
+    "custom_steps/test_potts",
+    "custom_steps/test_private_names",
+    "custom_steps/test_recognition",
+    "custom_steps/test_relabelling",
+    "classify/test_learners",
+    "examples/test_docs.py::test_diagnose",
+    "fitting/test_old_map.py::test_a_file_on_another_grid",
+    "io/",
+    "legacy/",
+    "mapping/test_tiles.py::test_an_image_that_is_persisted",
+    "model/test_copies",
+    "runs/test_storage",
+    "sampling/test_user_models",
+    "test_cli.py::test_fit_repeat",
+    "views/test_deliverable",
+    "views/test_rasters",
+)
+"""They reach the parts of PyMC, ArviZ, scikit-learn, Dask and GDAL that have changed."""
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(SLOW):
-            item.add_marker(pytest.mark.slow)
+        for mark, names in {"slow": SLOW, "versions": VERSIONS}.items():
+            if item.nodeid.removeprefix("tests/").startswith(names):
+                item.add_marker(mark)

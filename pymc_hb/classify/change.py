@@ -16,6 +16,8 @@ STEEPNESS, BLUR = 3.0, 0.7
 """Log-odds of change for each standard deviation of log difference; the blur of that difference."""
 LEAST_DIFFERENCE, LEAST_SPREAD = 0.02, 0.25
 """In a band's standard deviations, and on the log scale. Smaller ones are rounding."""
+LOOKS = 0.6
+"""The weight of the log-odds that a pixel now looks like another class."""
 STAYING = 12.0
 """The log-odds that a pixel of a fine map keeps its class, where the ground has not changed."""
 
@@ -81,7 +83,7 @@ def with_change(
     that the old map allows. An unchanged pixel keeps those with a `firmness` from 0 to 1.
     """
     is_new = logit(0.02 + 0.96 * (1 - np.vecdot(seen, was)).clip(0, 1))
-    changed = expit(log_odds + 0.8 * is_new)[:, None]
+    changed = expit(log_odds + LOOKS * is_new)[:, None]
     kept = (probabilities + 1e-3) * np.exp(STAYING * firmness * was) if firmness else probabilities
     new = (seen + 1e-3) * (1 - firmness * was + 1e-6)
     kept, new = (x / x.sum(1, keepdims=True) for x in (kept, new))

@@ -109,4 +109,5 @@ def given_labels(
     beliefs = softmax(logits.astype(float), 1).clip(1e-100)
     hit, miss = (x[:, None] ** weights[:, None] for x in (right, (1 - right) / (count - 1)))
     shares = meant / (miss + (hit - miss) * beliefs)
-    return beliefs * (miss * shares.sum(1, keepdims=True) + (hit - miss) * shares)
+    joint = beliefs * (miss * shares.sum(1, keepdims=True) + (hit - miss) * shares)
+    return joint / joint.sum(1, keepdims=True)

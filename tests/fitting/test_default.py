@@ -162,14 +162,14 @@ def steps(result):
         ({"n_features": 0}, lambda result: "feature_means" not in result.idata.posterior),
         ({"n_clusters": 2}, lambda result: result.clusters.max() == 1),
         (
-            {"tempering": 0.3, "sum_out": False},
+            {"classifiers": False, "sum_out": False},
             lambda result: steps(result).loc["classes", "step"] == "Potts Gibbs",
         ),
         ({"classifiers": False}, lambda result: result.evidence_weights is None),
         (
             {"tempering": 0.3, "covariance": "shared"},
             lambda result: (
-                result.idata.posterior["feature_covariance"].ndim == 4
+                np.ndim(result.idata.posterior.get("feature_covariance")) == 4
                 and steps(result).loc["classes", "step"] == "Potts Gibbs, blocked"
             ),
         ),

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:With these settings")
 
 IMAGE, CLASSES = blobs((48, 48), noise=0.2)
 LABELS = scattered_labels(CLASSES, 0.3)
+SHADED = blobs((48, 48), noise=0.01)[0] * np.random.default_rng(1).uniform(0.6, 1.4, (48, 48, 1))
 WIDE = {
     "evidence_weights": (lambda: pm.LogNormal.dist(0, 3), {}),
     "patch_error_rate": (lambda: pm.Uniform.dist(0, 1), {}),
@@ -30,7 +31,7 @@ WIDE = {
     "cluster_variances": (lambda: pm.LogNormal.dist(0, 3), {}),
     "spectral_variation": (lambda: pm.LogNormal.dist(0, 3), {}),
     "brightness_variation": (lambda: pm.LogNormal.dist(0, 3), {}),
-    "own_brightness_share": (lambda: pm.Uniform.dist(0, 1), {}),
+    "own_brightness_share": (lambda: pm.Uniform.dist(0, 1), {"image": SHADED, "endmembers": 3}),
     "noise_variance": (lambda: pm.LogNormal.dist(0, 3), {}),
 }
 
@@ -44,8 +45,8 @@ def test_these_are_the_priors_of_the_manual():
 @pytest.mark.parametrize("name", WIDE)
 def test_the_posterior_leaves_a_wide_prior(name):
     make, keywords = WIDE[name]
-    keywords = {"labels": LABELS, "n_clusters": 3, **QUICK, "draws": 60} | keywords
-    draws = hb.fit(IMAGE, priors={name: make()}, **keywords).idata.posterior[name].values
+    keywords = {"image": IMAGE, "labels": LABELS, "n_clusters": 3, **QUICK, "draws": 60} | keywords
+    draws = hb.fit(priors={name: make()}, **keywords).idata.posterior[name].values
     prior = pm.draw(make(), 400, random_seed=0, mode="FAST_COMPILE")
     posterior_width, prior_width = (
         np.median(np.subtract(*np.quantile(x, [0.9, 0.1], axis)))

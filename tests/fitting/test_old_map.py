@@ -194,7 +194,7 @@ def test_a_file_on_another_grid_an_earlier_result_and_the_command(tmp_path, monk
     for earlier in (first, "run"):
         second = fit(image=placed(IMAGE), old_map=earlier)
         assert second.class_names == {1: "a", 2: "b", 3: "c"}
-        assert (second.change_probability > 0.5).mean() < 0.03
+        assert (second.change_probability > 0.5).mean() < 1 - right(first)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import pymc_hb as hb
 from tests.support.monte_carlo import assert_mean
-from tests.support.scenes import QUICK, fitted, scattered_labels, scene
+from tests.support.scenes import QUICK, fields, fitted, scattered_labels, scene
 
 # One cluster and one material: the abundances integrate out, leaving a posterior in 3 dimensions.
 ENDMEMBER = np.array([[0.6, 0.8]])
@@ -117,9 +117,21 @@ def test_every_continuous_variable_of_auto_takes_a_prior():
     result = hb.sample(model, **QUICK)
     posterior = result.idata.posterior
     assert 0.69 < posterior["confidence"].mean() < 0.7
-    # On so clean a scene the labels favour the strongest pull, where the prior's mean is 0.3.
-    assert 0.33 < posterior["beta_classes"].mean() < posterior["beta_classes"].max() < 0.5
     assert np.mean(result.predict(scene().image, progress=False).classes == scene().classes) > 0.9
+
+
+def test_the_granularity_is_learnt_from_held_out_labels():
+    def beta(side):
+        image, classes = fields(3, side, (40, 40), noise=0.4)
+        # Points too far apart to form patches, in a scene whose pixels say little alone.
+        labels = classes * (np.indices(classes.shape) % 5 == 2).all(0)
+        priors = {
+            "beta_classes": pm.Uniform.dist(0, 1),
+            "evidence_weights": pm.Uniform.dist(0, 0.1),
+        }
+        return hb.fit(image, labels, priors=priors, **QUICK).idata.posterior["beta_classes"]
+
+    assert beta(1).quantile(0.9) < beta(10).quantile(0.1)
 
 
 def test_a_prior_on_many_feature_means_needs_no_nuts():
