@@ -85,6 +85,8 @@ def with_change(
     is_new = logit(0.02 + 0.96 * (1 - np.vecdot(seen, was)).clip(0, 1))
     changed = expit(log_odds + LOOKS * is_new)[:, None]
     kept = (probabilities + 1e-3) * np.exp(STAYING * firmness * was) if firmness else probabilities
-    new = (seen + 1e-3) * (1 - firmness * was + 1e-6)
+    # The difference is blurred, so it also reaches neighbours that plainly have their old class.
+    is_unsure = np.vecdot(seen, was)[:, None] < 0.9
+    new = (seen + 1e-3) * (1 - firmness * was * is_unsure + 1e-6)
     kept, new = (x / x.sum(1, keepdims=True) for x in (kept, new))
     return (1 - changed) * kept + changed * new, changed[:, 0]

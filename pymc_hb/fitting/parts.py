@@ -26,6 +26,7 @@ from pymc_hb.settings import Schedule
 from pymc_hb.unmix.clusters import TOKEN
 from pymc_hb.unmix.unmixer import Unmixing
 
+_DRAWS = ("posterior", "sample_stats", "log_likelihood")
 OTHER_PIXELS = 1000
 """Unlabelled pixels in the stack's model, on which the chains' probabilities are compared."""
 
@@ -59,15 +60,29 @@ def _stack_model(problem: Problem) -> pm.Model:
     return model
 
 
+def _first_chains(run: Run, other: Run) -> Run:
+    """Ctrl-C can leave one part with fewer chains than the other."""
+    count = other.posterior.sizes["chain"]
+    if run.posterior.sizes["chain"] <= count:
+        return run
+    groups = {
+        name: group.isel(chain=slice(count), missing_dims="ignore")
+        for name in (*_DRAWS, "agreement")
+        if (group := getattr(run, name)) is not None
+    }
+    return replace(run, **groups)
+
+
 def _as_scene(problem: Problem, lower: Run, run: Run) -> Run:
     """The stack's `run` as one with the `lower` levels': as many draws, and the same pixels."""
+    lower, run = _first_chains(lower, run), _first_chains(run, lower)
     count, scores, stack = lower.posterior.sizes["draw"], problem.scores, problem.stack
     assert scores is not None
     assert stack
     kept = np.linspace(0, run.posterior.sizes["draw"] - 1, count).astype(int)
     groups = {
         name: group.isel(draw=kept).assign_coords(draw=np.arange(count))
-        for name in ("posterior", "sample_stats", "log_likelihood")
+        for name in _DRAWS
         if (group := getattr(run, name)) is not None
     }
     posterior = groups["posterior"].drop_dims("watched_pixel", errors="ignore")
@@ -112,6 +127,7 @@ def with_stack_sampled(problem: Problem, schedule: Schedule, lower: Run) -> Run:
         as_judged=partial(_as_scene, problem, lower),
         totals=[count * factor for factor in ((1,) if is_short else (1, 2, 3, 5))],
     )
+    lower = _first_chains(lower, upper)
     stats = lower.sample_stats.assign(lp=lower.sample_stats["lp"] + upper.sample_stats["lp"])
     return replace(
         lower,

@@ -29,7 +29,8 @@ def opened_old_map(source: Any, like: xr.DataArray, zero_is_code: bool) -> tuple
         grid = Grid.of(source) if is_placed else None
         codes = on_grid_of(source, like, "old map")
         if zero_is_code:
-            codes = codes if isinstance(codes, xr.DataArray) else xr.DataArray(codes)
+            if not isinstance(codes, xr.DataArray):
+                codes = xr.DataArray(codes, dims=("y", "x") if np.ndim(codes) == 2 else None)
             codes = codes.assign_coords(zero_is_class=True)
     if isinstance(source, str | os.PathLike) and is_raster(path := existing_path(source)):
         grid = open_cube(path, Selection("map", None, "", target.shape)).grid

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from pymc_hb.defaults import DEFAULTS
-from pymc_hb.errors import MAX_CLASSES, InputError, note_input
+from pymc_hb.errors import MAX_CLASSES, InputError, note_input, warn_input
 from pymc_hb.labels.cells import cell_side
 from pymc_hb.labels.training import TrainingLabels
 
@@ -128,6 +128,13 @@ def joined(
         raise InputError(
             f"On this image, the old map and any labels give the classes {ids.tolist()}. From 2 to"
             f" {MAX_CLASSES} are needed, and the old map must give one."
+        )
+    own = ids[~allowed.any(0)]
+    if legend is None and len(own) and len(others := np.setdiff1d(ids, labels.ids)):
+        first, second = ([names.get(i, i) for i in part.tolist()] for part in (own, others))
+        warn_input(
+            f"Only the labels have the classes {first}, and only the old map has {second}. If some"
+            " of them are the same, say so with legend (--legend), or they will count as change."
         )
     for j in np.flatnonzero(~np.isin(ids, labels.ids) & ~allowed[allowed.sum(1) == 1].any(0)):
         note_input(

@@ -39,6 +39,11 @@ def on_grid(
         labels, coords["class_id"] = scene.labels if scene.has_labels else None, class_ids
         maps = class_maps(maps["class_probabilities"][1], class_ids, labels, GRID) | maps
         maps |= given_maps(scene.labels, scene.old_map)
+        if (old := scene.old_map) and "old_classes" in maps:
+            # A code with several classes stood for the one that is mapped, if it allows that one.
+            best = np.nan_to_num(maps["class_probabilities"][1]).argmax(-1)
+            stays = valid & (old.index >= 0) & old.allowed[old.index, best]
+            maps["old_classes"][1][stays] = class_ids[best[stays]]
     return xr.Dataset(maps, coords | scene.grid)
 
 

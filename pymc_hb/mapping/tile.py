@@ -69,5 +69,5 @@ class Tile:
     def _maps(self, predictor: Predictor, scene: Scene) -> dict[str, np.ndarray]:
         with long_chunks():
             maps = predictor.maps(scene, self.seed, self.wanted, self.core)
-        found = {name: maps[name].values[self.core] for name in self.wanted}
+        found = {name: maps[name].values[self.core] for name in self.wanted if name in maps}
         return found | ({"areas": maps["class_areas"].values} if "class_areas" in maps else {})

@@ -157,6 +157,8 @@ def map_scene(
     files, labels = _TileFiles(schedule.work_dir), unread.labels
     cuts = [cuts_of(length, memory.tile_side) for length in unread.cube.shape]
     variables: dict[Any, Any] = given_maps(labels, unread.old_map)
+    if "old_classes" in like:
+        variables.pop("old_classes", None)
     if labels and np.ndim(labels.confidence):
         variables["confidence"] = GRID, labels.confidence
     if "old_map_confusion" in like:

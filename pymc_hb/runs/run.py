@@ -102,7 +102,9 @@ class Run:
 
     def was_sampled_as(self, schedule: Any) -> bool:
         draws = None if self.chose_draws else self.settings["draws"]
-        return (draws, self.settings["chains"]) == (schedule.draws, schedule.chains)
+        names = ("chains", "seed") if schedule.tune is None else ("chains", "seed", "tune")
+        is_same = all(self.settings[name] == getattr(schedule, name) for name in names)
+        return is_same and draws == schedule.draws and not self.partial
 
     @property
     def endmembers(self) -> xr.DataArray | None:

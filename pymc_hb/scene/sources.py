@@ -13,6 +13,7 @@ from pymc_hb.io.old_maps import opened_old_map, read_legend
 from pymc_hb.labels.cells import cell_side
 from pymc_hb.labels.old_map import OldMap, joined
 from pymc_hb.labels.training import TrainingLabels, as_grid
+from pymc_hb.spectra.cube import SENTINELS
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class GivenOldMap:
         values = as_grid(found, valid.shape, "old map")
         # An old map covers clouds and gaps too, which is no cause for a warning.
         values = np.where(valid, values, np.float32("nan"))
+        listed = {str(code) for code in legend} if hasattr(legend, "get") else set()
+        for fill in SENTINELS:
+            if str(fill) not in listed and (filled := values == fill).any():
+                warn_input(f"The old map's value {fill} is taken to mean no code.")
+                values[filled] = np.nan
         found = found.copy(data=values) if getattr(found, "dims", ()) == ("y", "x") else values
         if not (np.isfinite(values) & ((values != 0) | (zero is not None))).any():
             raise InputError("The old map has no code on any pixel of the image that has data.")

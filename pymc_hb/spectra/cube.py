@@ -40,6 +40,21 @@ def as_image(image: Any) -> xr.DataArray:
     return image.assign_attrs(source_bands=image.attrs.get("source_bands", image.sizes["band"]))
 
 
+def _gathered(futures: dict[Any, Any], cluster: Any) -> dict[Any, np.ndarray]:
+    try:
+        client = cluster.get_worker().client
+    except ValueError:
+        return (next(iter(futures.values())).client or cluster.get_client()).gather(futures)
+    # A worker is never told that these futures are done, so it would wait for them for ever.
+    found = client.sync(client.scheduler.gather, keys=list(futures))
+    if found["status"] != "OK":
+        raise InputError(
+            "Some chunks of the persisted image are not on the cluster. Call"
+            " distributed.wait(image) first, or give the image without persisting it."
+        )
+    return found["data"]
+
+
 def _computed(data: Any) -> np.ndarray:
     """Computed in this thread: a tile on a worker must not hand its reading to the scheduler."""
     if not hasattr(data, "dask"):
@@ -50,9 +65,7 @@ def _computed(data: Any) -> np.ndarray:
         # The chunks of a persisted image are on the cluster's workers.
         graph = dict(data.dask.cull(set(da.core.flatten(data.__dask_keys__()))))
         if held := [key for key, task in graph.items() if isinstance(task, cluster.Future)]:
-            client = graph[held[0]].client or cluster.get_client()
-            chunks = client.gather([cluster.Future(key, client) for key in held])
-            graph |= dict(zip(held, chunks, strict=True))
+            graph |= _gathered({key: graph[key] for key in held}, cluster)
             data = da.Array(graph, data.name, data.chunks, data.dtype)
     return np.asarray(data.compute(scheduler="sync"))
 

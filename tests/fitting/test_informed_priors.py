@@ -15,7 +15,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:With these settings")
 
 IMAGE, CLASSES = blobs((48, 48), noise=0.2)
 LABELS = scattered_labels(CLASSES, 0.3)
-SHADED = blobs((48, 48), noise=0.01)[0] * np.random.default_rng(1).uniform(0.6, 1.4, (48, 48, 1))
+SPECTRA, RANDOM = (
+    np.array([IMAGE[j == CLASSES].mean(0) for j in (1, 2, 3)]),
+    np.random.default_rng(1),
+)
+# Only in a mixed pixel does a material's own brightness differ from the whole pixel's.
+SHADED = (0.25 + 0.25 * np.eye(3)[CLASSES - 1]) @ SPECTRA * RANDOM.uniform(0.6, 1.4, (48, 48, 1))
+SHADED += RANDOM.normal(0, 0.003, SHADED.shape)
 WIDE = {
     "evidence_weights": (lambda: pm.LogNormal.dist(0, 3), {}),
     "patch_error_rate": (lambda: pm.Uniform.dist(0, 1), {}),
@@ -31,7 +37,10 @@ WIDE = {
     "cluster_variances": (lambda: pm.LogNormal.dist(0, 3), {}),
     "spectral_variation": (lambda: pm.LogNormal.dist(0, 3), {}),
     "brightness_variation": (lambda: pm.LogNormal.dist(0, 3), {}),
-    "own_brightness_share": (lambda: pm.Uniform.dist(0, 1), {"image": SHADED, "endmembers": 3}),
+    "own_brightness_share": (
+        lambda: pm.Uniform.dist(0, 1),
+        {"image": SHADED, "endmembers": SPECTRA},
+    ),
     "noise_variance": (lambda: pm.LogNormal.dist(0, 3), {}),
 }
 

@@ -16,7 +16,7 @@ from pymc_hb.cli import main
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.old_maps import opened_old_map, read_legend
 from pymc_hb.labels.cells import cell_side
-from tests.support.scenes import QUICK, blobs, in_cells
+from tests.support.scenes import QUICK, blobs, fields, in_cells
 
 IMAGE, CLASSES = blobs()
 OLD = in_cells(np.roll(CLASSES, 2, 1), 6)
@@ -231,3 +231,38 @@ def test_the_verdict_fails_when_a_class_vanishes():
     with pytest.warns(hb.InputWarning, match="almost no pixel of 4"):
         result = fit(labels, class_proportions=[1, 1, 1, 1e-6], confidence=0.6)
     assert "vanished" in result.diagnostics().verdict
+
+
+def test_a_code_of_zero_counts_if_the_legend_has_it_and_a_fill_does_not():
+    old = CLASSES - 1
+    old[:4] = -9999
+    with pytest.warns(hb.InputWarning, match="-9999 is taken to mean no code"):
+        result = fit(old_map=old, legend={0: "a", 1: "b", 2: "c"})
+    assert result.class_names == {1: "a", 2: "b", 3: "c"}
+
+
+def test_classes_that_the_two_sources_do_not_share_are_named():
+    with pytest.warns(hb.InputWarning, match=r"Only the labels have the classes \[1, 2, 3\]"):
+        fit(polygons(), old_map=10 * CLASSES)
+
+
+def test_a_refit_with_new_labels_takes_a_new_seed():
+    assert updated().refit(labels=polygons(), seed=5, progress=False).settings["seed"] == 5
+
+
+def test_the_neighbours_of_a_clear_change_keep_their_class():
+    before = fields(3, 20, (60, 60))[1]
+    after = before.copy()
+    after[20:40, 20:40] = before[20, 20] % 3 + 1
+    spectra, rng = (
+        np.array([IMAGE[j == CLASSES].mean(0) for j in (1, 2, 3)]),
+        np.random.default_rng(0),
+    )
+    old, new = (spectra[x - 1] + rng.normal(0, 0.02, (60, 60, 5)) for x in (before, after))
+    assert right(fit(image=new, old_map=before, old_image=old), after) > 0.998
+
+
+def test_a_code_with_several_classes_stood_for_the_one_that_is_mapped():
+    result = fit(polygons(), old_map=np.minimum(CLASSES, 2), legend={1: 1, 2: [2, 3]})
+    pixels = result.transitions.set_index(["old", "new"])["pixels"]
+    assert pixels[3, 3] > 0.9 * (CLASSES == 3).sum()

@@ -167,3 +167,10 @@ def test_an_image_that_is_persisted_on_a_cluster_is_mapped():
 def test_the_report_of_a_prediction_repeats_the_prediction(tmp_path):
     whole().predict(IMAGE[100:, 100:], seed=7, progress=False).write(tmp_path)
     assert "run.predict(image, seed=7)" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_tile_may_have_no_label():
+    labels = np.zeros_like(CLASSES)
+    labels[90::3, :40:3] = CLASSES[90::3, :40:3]
+    result = quick_fit(IMAGE, labels, memory_limit="1MB")
+    np.testing.assert_array_equal(result.label_error.notnull(), labels > 0)

@@ -112,8 +112,8 @@ def test_bad_input_is_refused_before_sampling(keywords, message, monkeypatch):
         quick_fit(**keywords)
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-def test_ctrl_c_keeps_the_draws_so_far(cores, monkeypatch, tmp_path):
+@pytest.mark.parametrize(("cores", "preset"), [(1, "paper"), (2, "paper"), (1, "auto")])
+def test_ctrl_c_keeps_the_draws_so_far(cores, preset, monkeypatch, tmp_path):
     add = ChainSummary.add
 
     def interrupted(self, *args):
@@ -122,7 +122,7 @@ def test_ctrl_c_keeps_the_draws_so_far(cores, monkeypatch, tmp_path):
         add(self, *args)
 
     monkeypatch.setattr(ChainSummary, "add", interrupted)
-    quick_fit(preset="paper", cores=cores).save(tmp_path / "run.nc")
+    quick_fit(preset=preset, cores=cores).save(tmp_path / "run.nc")
     result = hb.load(tmp_path / "run.nc")
     assert result.partial
     assert 1 <= result.idata.posterior.sizes["draw"] <= 12
