@@ -1,6 +1,5 @@
 """Marks the tests that take long, and those that depend on the releases of other packages."""
 
-
 SLOW = (
     "examples/",
     "unmix/",

@@ -19,8 +19,9 @@ SPECTRA, RANDOM = (
     np.array([IMAGE[j == CLASSES].mean(0) for j in (1, 2, 3)]),
     np.random.default_rng(1),
 )
-# Only in a mixed pixel does a material's own brightness differ from the whole pixel's.
-SHADED = (0.25 + 0.25 * np.eye(3)[CLASSES - 1]) @ SPECTRA * RANDOM.uniform(0.6, 1.4, (48, 48, 1))
+# Materials' own brightness evens out in mixed pixels, so it takes pure and mixed ones to show it.
+FRACTIONS = np.where((CLASSES == 1)[..., None], 1 / 3, np.eye(3)[CLASSES - 1])
+SHADED = (FRACTIONS * RANDOM.uniform(0.6, 1.4, FRACTIONS.shape)) @ SPECTRA
 SHADED += RANDOM.normal(0, 0.003, SHADED.shape)
 WIDE = {
     "evidence_weights": (lambda: pm.LogNormal.dist(0, 3), {}),

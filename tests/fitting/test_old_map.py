@@ -151,7 +151,9 @@ def test_where_the_ground_looks_the_same_the_class_stays():
     assert called[CHANGED].mean() > 0.95
     assert called[~CHANGED].mean() < 0.01
     assert right(result, np.where(CHANGED, after, old)) > 0.99
-    assert (result.classes[60:64, 60:64] == old[60:64, 60:64]).mean() > 0.9
+    is_wrong = old != CLASSES
+    assert called[is_wrong].mean() < 0.25
+    assert (result.classes.values == old)[is_wrong & ~called].all()
 
 
 def test_an_image_has_not_changed_from_itself():

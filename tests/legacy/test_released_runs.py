@@ -1,5 +1,6 @@
 """Runs of every released format predict as their own release did. Never write those files again."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_hb.classify.training import TrainingSet
 from pymc_hb.legacy.process import ProcessFit
 
 RUNS = Path(__file__).parents[1] / "runs/saved"
-KEPT = {2: np.load(RUNS / "hard-scene.npz")}
+KEPT = {2: np.load(RUNS / "hard-scene.npz"), 3: np.load(RUNS / "format-3-predictions.npz")}
 TOLERANCES = {"abundances": 0.003, "clusters": 0.003}
 """Under a quarter of what another seed changes. For the probabilities, 1e-4 is a twentieth."""
 MODELS = ["auto", "paper", "clusters", "unlabelled"]
@@ -34,8 +35,7 @@ def test_the_scene_is_hard():
     assert np.mean(np.square(image[..., None, :] - means).sum(-1).argmin(-1) + 1 == classes) < 0.8
 
 
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("version", KEPT)
+@pytest.mark.parametrize(("version", "model"), [*product(KEPT, MODELS), (3, "old-map")])
 def test_a_run_predicts_as_it_did_with_no_model_and_no_training(
     version, model, tmp_path, monkeypatch
 ):
