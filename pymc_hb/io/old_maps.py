@@ -48,6 +48,8 @@ def read_legend(source: str | os.PathLike) -> dict[Any, list]:
     """
     path = existing_path(source)
     rows = [row for row in read_table(path).rows if not row.is_comment]
+    if rows and len(first := rows[0].cells) > 1 and first[-1].casefold() == "code":
+        raise InputError(f"{path.name}: a legend has its codes first, and its classes last.")
     header = next((row for row in rows if _CLASS_COLUMN.fullmatch(row.cells[-1])), None)
     column = 1 if header is None or len(header.cells) < 2 else len(header.cells) - 1
     legend: dict[Any, list] = {}

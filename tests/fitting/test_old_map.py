@@ -268,3 +268,9 @@ def test_a_code_with_several_classes_stood_for_the_one_that_is_mapped():
     result = fit(polygons(), old_map=np.minimum(CLASSES, 2), legend={1: 1, 2: [2, 3]})
     pixels = result.transitions.set_index(["old", "new"])["pixels"]
     assert pixels[3, 3] > 0.9 * (CLASSES == 3).sum()
+
+
+def test_a_legend_with_its_codes_last_is_refused(tmp_path):
+    (tmp_path / "legend.csv").write_text("class,code\nwater,11\n")
+    with pytest.raises(hb.InputError, match="codes first"):
+        read_legend(tmp_path / "legend.csv")
