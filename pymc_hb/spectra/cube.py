@@ -61,9 +61,10 @@ def _computed(data: Any) -> np.ndarray:
         return np.asarray(data)
     if cluster := sys.modules.get("distributed"):
         import dask.array as da
+        from dask.core import flatten
 
         # The chunks of a persisted image are on the cluster's workers.
-        graph = dict(data.dask.cull(set(da.core.flatten(data.__dask_keys__()))))
+        graph = dict(data.dask.cull(set(flatten(data.__dask_keys__()))))
         if held := [key for key, task in graph.items() if isinstance(task, cluster.Future)]:
             graph |= _gathered({key: graph[key] for key in held}, cluster)
             data = da.Array(graph, data.name, data.chunks, data.dtype)
