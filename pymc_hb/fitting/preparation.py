@@ -7,7 +7,7 @@ import numpy as np
 from pymc_hb.builders.problem import Problem
 from pymc_hb.classify.stack import Stack
 from pymc_hb.errors import collected_notes
-from pymc_hb.fitting.priors import check_priors
+from pymc_hb.fitting.priors import check_priors, with_priors_updated
 from pymc_hb.progress import report
 from pymc_hb.sampling.processes import single_threaded_blas
 from pymc_hb.scene.inputs import Inputs
@@ -23,6 +23,7 @@ def prepare(inputs: Inputs, threads: int) -> Problem:
         problem = Problem(inputs.spec, inputs.basis, inputs.unread.read(inputs.basis), inputs)
         check_priors(problem, inputs.spec.priors)
         problem = with_cover(with_lower_levels(with_stack(problem, threads)))
+        problem = with_priors_updated(problem)
     return replace(problem, notes=inputs.notes + notes)
 
 

@@ -1,10 +1,12 @@
 """Which priors a problem has, and which of them can change its classes."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 from pymc_hb.builders.problem import Problem
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.labels.noise import movable_patches
+from pymc_hb.legacy.weights import with_todays_sources
 from pymc_hb.model.cover import COVER_PRIORS
 from pymc_hb.model.priors import check_names
 from pymc_hb.unmix.unmixer import Unmixing
@@ -49,3 +51,11 @@ def check_priors(problem: Problem, swapped: Collection[str]) -> None:
             f"With these settings and labels, the prior of {' and '.join(idle)} cannot change the"
             f" class map. The priors that can are {reaching}."
         )
+
+
+def with_priors_updated(problem: Problem) -> Problem:
+    """Priors that were written for an earlier release keep working."""
+    if problem.stack is None:
+        return problem
+    priors = with_todays_sources(problem.spec.priors, list(problem.stack.priors))
+    return replace(problem, spec=replace(problem.spec, priors=priors))

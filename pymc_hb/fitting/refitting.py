@@ -9,7 +9,7 @@ import numpy as np
 from pymc_hb.builders.problem import Problem
 from pymc_hb.errors import collected_notes
 from pymc_hb.fitting.preparation import with_cover, with_lower_levels, with_stack
-from pymc_hb.fitting.priors import check_priors
+from pymc_hb.fitting.priors import check_priors, with_priors_updated
 from pymc_hb.model.cover import COVER_PRIORS
 from pymc_hb.model.priors import Priors
 from pymc_hb.sampling.processes import single_threaded_blas
@@ -57,6 +57,7 @@ def changed_problem(
         if (priors or {}).keys() & COVER_PRIORS:
             changed = with_cover(changed)
         check_priors(changed, [name for name, prior in (priors or {}).items() if prior is not None])
+        changed = with_priors_updated(changed)
     return replace(changed, notes=list(dict.fromkeys(notes + problem.notes)))
 
 

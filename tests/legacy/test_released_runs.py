@@ -12,6 +12,7 @@ from sklearn.tree import BaseDecisionTree
 import pymc_hb as hb
 from pymc_hb.classify.training import TrainingSet
 from pymc_hb.legacy.process import ProcessFit
+from tests.support.scenes import scene
 
 RUNS = Path(__file__).parents[1] / "runs/saved"
 KEPT = {2: np.load(RUNS / "hard-scene.npz"), 3: np.load(RUNS / "format-3-predictions.npz")}
@@ -65,3 +66,14 @@ def test_leaving_a_patch_out_of_a_process_equals_a_refit():
         own = patches == patch
         expected = process(~own)({"k": likeness[np.ix_(own, ~own)]}, np.full(4, -1))
         np.testing.assert_allclose(found[own], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [pm.Gamma, pm.HalfStudentT])
+def test_a_prior_with_an_element_for_each_former_learner_still_serves(kind):
+    prior = kind.dist(50, np.arange(1.0, 8))
+    with pytest.warns(hb.InputWarning, match="context process, pixel process, band discriminant"):
+        model = hb.build_model(scene().image, scene().labels, priors={"evidence_weights": prior})
+    assert list(model.coords["source"])[1::2] == ["pixel trees", "field clusters"]
+    expected = pm.logp(prior, np.full(7, 2.0)).eval()[[1, 5, 4, 2]]
+    found = pm.logp(model["evidence_weights"], np.full(4, 2.0)).eval()
+    np.testing.assert_allclose(found, expected)
