@@ -57,17 +57,6 @@ class Channel:
             highest + np.log(np.exp(patches - highest[:, None]).sum(1)), table[self.n_patches :, 0]
         ]
 
-    def right_patches(
-        self, logits: np.ndarray, confidence: float, shifts: np.ndarray
-    ) -> np.ndarray:
-        """(n,): the probability that each label's patch is right, or that a lone label is."""
-        unshifted = self.by_shift(logits, confidence, shifts)[:, 0]
-        patches = np.exp(unshifted - self.log_likelihoods(logits, confidence, shifts))[self.units]
-        lone = (
-            confidence * self._chances(logits, 1.0)[:, 0] / self._chances(logits, confidence)[:, 0]
-        )
-        return np.where(self.is_lone, lone, patches)
-
     def predictive(
         self, logits: np.ndarray, confidence: np.ndarray | float, shifts: np.ndarray
     ) -> np.ndarray:

@@ -17,6 +17,8 @@ class Constants:
     """The same for the pixel clusters. The field clusters have half of it."""
     own_weight: float = 0.4
     """The same for the user's own evidence, whose prior is exponential."""
+    unseen_patches: float = 3.0
+    """With n patches a class, those three means are multiplied by n / (n + this)."""
     weight_shape: float = 6.0
     """The shape of the weights' gamma priors. A few polygons must not move them far."""
     score_floor: float = 0.01
@@ -29,15 +31,14 @@ class Constants:
     """Across an edge of this many times the usual contrast, neighbours pull with a power of 0.6."""
     edge_blur: float = 0.25
     """The most weight that a side's neighbour has in a pixel's probabilities, against its own."""
+    district: tuple[float, float] = (6.0, 1.4)
+    """The classes within about this many pixels are a prior, to this power times `edge_blur`."""
 
     # How labels err.
     confidence_prior: tuple[float, float] = (4, 1)
     patch_error_prior: tuple[float, float] = (1, 14)
     voted_patch_prior: tuple[float, float] = (1, 50)
     """In place of `patch_error_prior` where the labels have `many_strays`."""
-    training_patch_prior: tuple[float, float] = (1, 6)
-    """In place of `patch_error_prior` when the sample weights are set. A doubted patch still trains
-    some of the trees, so doubt costs less there than in the list of labels to check."""
     patch_discount: float = 0.85
     """A patch of n labels counts as n to the power of one less this."""
     rim_errors: float = 3.0
@@ -45,9 +46,14 @@ class Constants:
     likeness: float = 0.5
     """A label that is this far from all other patches, as a share of the usual distance between
     classes, is judged at half strength."""
-    benefit_of_doubt: float = 2.0
-    """Added to a lone label's log-odds of being right when it trains. A wrong one is outvoted."""
-    trust_rounds: int = 2
+    vote_reach: float = 0.15
+    """A patch's vote on another falls by e over this share of the usual distance between two."""
+    vote_power: float = 1.4
+    """The power of the votes' shares in the odds of a patch's class."""
+    vote_error_prior: tuple[float, float] = (2, 6)
+    """Of the share of wrong patches, in that vote."""
+    rim_odds: float = 3.0
+    """That a label on a polygon's rim has the class of its middle, before that vote."""
     many_strays: float = 0.1
     """With a larger share of strays, labels were not drawn as polygons."""
     patch_blocks: tuple[int, int] = (24, 10)

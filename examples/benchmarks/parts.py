@@ -17,8 +17,7 @@ from pages import table
 from scoring import map_scores
 
 from pymc_hb.builders.problem import Problem
-from pymc_hb.classify import ensemble, trust
-from pymc_hb.defaults import DEFAULTS
+from pymc_hb.classify import ensemble
 from pymc_hb.fitting.parts import _stack_model
 from pymc_hb.fitting.preparation import with_stack
 from pymc_hb.mapping.classes import ClassMapper
@@ -82,8 +81,8 @@ def _variants(case: MapCase) -> dict[str, dict[str, float]]:
         stack=replace(stack, edge_blur=0.0), settings=replace(settings, beta_classes=0.0)
     )
     found["A field that ignores edges"] = fit.scores(stack=replace(stack, edge_contrast=1e30))
-    with mock.patch.object(trust, "DEFAULTS", replace(DEFAULTS, trust_rounds=0)):
-        found["No label model"] = StackFit.of(case, confidence=1.0, screen_patches=False).scores()
+    found["No lean to common classes"] = fit.scores(stack=replace(stack, district=(0.0, 0.0)))
+    found["No label model"] = StackFit.of(case, confidence=1.0, screen_patches=False).scores()
     return found
 
 

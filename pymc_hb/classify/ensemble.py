@@ -11,7 +11,7 @@ from custom_steps.kernels.chunks import map_chunks
 from pymc_hb.classify.kernels import third_smallest
 from pymc_hb.classify.learners import Bag, Clusters, Member, Trees, grown, tree_gain
 from pymc_hb.classify.own import OWN_CLASSIFIER, OWN_MAPS, OwnClassifier, OwnMap
-from pymc_hb.classify.training import TrainingSet, to_leave_out
+from pymc_hb.classify.training import TrainingSet, group_means, to_leave_out
 from pymc_hb.defaults import DEFAULTS
 from pymc_hb.saved import Saved
 from pymc_hb.scene.layers import (
@@ -122,27 +122,24 @@ class Ensemble(Saved):
     """(G,): 1, or less for a patch without which the learners have hardly seen its class."""
     unlike: float
     """The distance from all other patches at which a label is judged at half strength."""
+    votes: np.ndarray | None = None
+    """(G, J): the logits that the other patches give each patch."""
 
     @classmethod
     def train(
-        cls,
-        training: TrainingSet,
-        class_ids: np.ndarray,
-        classifier: Any = None,
-        is_quick: bool = False,
+        cls, training: TrainingSet, class_ids: np.ndarray, classifier: Any = None
     ) -> "Ensemble":
-        """`is_quick` grows fewer trees, for judging the labels between rounds."""
-        shape, floor, less = DEFAULTS.weight_shape, DEFAULTS.score_floor, 1 + is_quick
+        shape, floor = DEFAULTS.weight_shape, DEFAULTS.score_floor
         recipes: dict[str, tuple] = {
-            "context trees": (DEFAULTS.context_weight, partial(_trees, 4 // less), CONTEXT, 4),
-            "pixel trees": (DEFAULTS.pixel_weight, partial(_trees, 2 // less), SPECTRUM, 4),
+            "context trees": (DEFAULTS.context_weight, partial(_trees, 6), CONTEXT, 4),
+            "pixel trees": (DEFAULTS.pixel_weight, partial(_trees, 2), SPECTRUM, 4),
             "pixel clusters": (DEFAULTS.cluster_weight, _clusters, ("broad",), 1),
             "field clusters": (DEFAULTS.cluster_weight / 2, _clusters, ("whitened_32",), 1),
         }
         learners: dict[str, Any] = {n: _bag(training, *r[1:]) for n, r in recipes.items()}
-        # Where some patches were caught, others were missed, so the learners are believed less.
-        np.maximum.at(best := np.zeros(len(training.ids)), training.patches, training.weights)
-        priors = {name: (recipe[0] * float(best.mean()), shape) for name, recipe in recipes.items()}
+        # A few patches miss much of what a class looks like, so the learners are believed less.
+        seen = 1 / (1 + DEFAULTS.unseen_patches * training.n_classes / len(training.ids))
+        priors = {name: (recipe[0] * seen, shape) for name, recipe in recipes.items()}
         if "own" in training.layers:
             learners |= {name: OwnMap(layer, floor) for name, layer in OWN_MAPS.items()}
         if classifier is not None:
@@ -158,7 +155,8 @@ class Ensemble(Saved):
         ids = training.ids, training.can_hide, training.doubted_ids
         sizes, owners = np.bincount(training.patches), training.owners
         support = np.minimum(3 * (1 - sizes / np.bincount(owners, sizes)[owners]), 1) ** 2
-        return cls(learners, priors, *ids, likeness, training.patches[core], support, unlike)
+        fading = likeness, training.patches[core], support, unlike
+        return cls(learners, priors, *ids, *fading, training.votes)
 
     def __call__(self, layers: Layers, patch_ids: np.ndarray | None = None) -> np.ndarray:
         """Scores (S, n, J). With `patch_ids` (n,), each pixel is scored without its own patch.
@@ -178,6 +176,14 @@ class Ensemble(Saved):
                 :, None
             ]
         return scores
+
+    def with_votes(self, logits: np.ndarray, patch_ids: np.ndarray) -> np.ndarray:
+        """Labels' held-out `logits` (n, J), with each patch's mean moved halfway to its votes."""
+        assert self.votes is not None
+        found = to_leave_out(patch_ids, self.patch_ids, self.can_hide)
+        groups = np.unique(patch_ids, return_inverse=True)[1]
+        moves = (self.votes[found] - group_means(logits, groups)[groups]) / 2
+        return logits + moves * (found >= 0)[:, None]
 
 
 def in_chunks(score: Callable[[slice], np.ndarray], size: int, threads: int) -> np.ndarray:

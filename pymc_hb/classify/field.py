@@ -1,12 +1,17 @@
 """From the learners' scores and the model's draws to class probabilities, without sampling."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from custom_steps.kernels.chunks import map_chunks
 from pymc_hb.classify.kernels import mean_softmax, neighbour_sums
+from pymc_hb.scene.layers import blurred
 
 WEAK_PULL, STRONG_TURNS = 1.0, 12
 """A field whose edges together pull a pixel by less than that settles in one turn."""
+RARE = np.float32(0.02)
+"""A class that a district lacks is as likely there as one with this share."""
 
 
 def sigma_points(draws: np.ndarray) -> np.ndarray:
@@ -29,48 +34,57 @@ def edge_pulls(edges: np.ndarray, valid: np.ndarray, contrast: float) -> np.ndar
     return pulls
 
 
-def class_probabilities(
-    scores: np.ndarray,
-    weights: np.ndarray,
-    offsets: np.ndarray,
-    valid: np.ndarray,
-    pulls: np.ndarray,
-    beta: float,
-    neighbours: int,
-    blur: float,
-    threads: int = 1,
-) -> np.ndarray:
-    """(P, J), for `scores` (S, P, J), averaged over `weights` (D, S).
+@dataclass(frozen=True)
+class Field:
+    """The Potts field of the classes, in its mean-field approximation. Rows are (J, P)."""
 
-    The Potts field is taken in its mean-field approximation. A pixel then takes a share `blur` of
-    each neighbour's probabilities, since part of its light comes from there.
-    """
-    count, is_whole = scores.shape[2], valid.all()
+    valid: np.ndarray
+    pulls: np.ndarray
+    """(4, H, W): see `edge_pulls`."""
+    beta: float
+    neighbours: int
 
-    def beliefs(weights: np.ndarray, pull: np.ndarray | None) -> np.ndarray:
-        rows = np.empty((count, scores.shape[1]), np.float32)
-
-        def fill(chunk: slice) -> None:
-            extra = np.zeros_like(rows[:, chunk]) if pull is None else beta * pull[:, chunk]
-            some = np.ascontiguousarray(scores[:, chunk].transpose(0, 2, 1))
-            rows[:, chunk] = mean_softmax(some, weights, (extra + offsets[:, None]).astype("f4"))
-
-        map_chunks(fill, rows.shape[1], threads, 1024)
-        return rows
-
-    def around(rows: np.ndarray, by_direction: list[float]) -> np.ndarray:
-        grid = (
-            rows.reshape(count, *valid.shape) if is_whole else np.zeros((count, *valid.shape), "f4")
-        )
+    def _around(self, rows: np.ndarray, sides: float, corners: float) -> np.ndarray:
+        """The sum of each pixel's neighbours, by the edges' pulls times these weights."""
+        valid, is_whole = self.valid, self.valid.all()
+        grid = rows if is_whole else np.zeros((len(rows), valid.size), np.float32)
         if not is_whole:
-            grid[:, valid] = rows
-        sums = neighbour_sums(grid, pulls * np.array(by_direction, "f4")[:, None, None])
-        return sums.reshape(count, -1) if is_whole else sums[:, valid]
+            grid[:, valid.ravel()] = rows
+        weights = self.pulls * np.array([sides, sides, corners, corners], "f4")[:, None, None]
+        sums = neighbour_sums(grid.reshape(-1, *valid.shape), weights)
+        return sums.reshape(len(rows), -1) if is_whole else sums[:, valid]
 
-    mean, pull, directions = weights.mean(0, keepdims=True), None, [1.0, 1.0] + [neighbours > 4] * 2
-    for _ in range(0 if not beta else 1 if beta * neighbours <= WEAK_PULL else STRONG_TURNS):
-        found = around(beliefs(mean, pull), directions)
-        pull = found if pull is None else (pull + found) / 2
-    rows = beliefs(weights, pull)
-    rows += around(rows, [blur, blur, blur / 4, blur / 4])
-    return np.ascontiguousarray((rows / rows.sum(0)).T)
+    def probabilities(
+        self, scores: np.ndarray, weights: np.ndarray, offsets: np.ndarray, threads: int = 1
+    ) -> np.ndarray:
+        """(J, P), for `scores` (S, P, J), averaged over `weights` (D, S)."""
+
+        def beliefs(weights: np.ndarray, pull: np.ndarray) -> np.ndarray:
+            rows = np.empty_like(pull)
+
+            def fill(chunk: slice) -> None:
+                some = np.ascontiguousarray(scores[:, chunk].transpose(0, 2, 1))
+                rows[:, chunk] = mean_softmax(some, weights, pull[:, chunk] + offsets[:, None])
+
+            map_chunks(fill, rows.shape[1], threads, 1024)
+            return rows
+
+        beta, mean = self.beta, weights.mean(0, keepdims=True)
+        pull = np.zeros(scores.shape[:0:-1], np.float32)
+        turns = 0 if not beta else 1 if beta * self.neighbours <= WEAK_PULL else STRONG_TURNS
+        for turn in range(turns):
+            found = self._around(beliefs(mean, pull), beta, beta * (self.neighbours > 4))
+            pull = (pull + found) / 2 if turn else found
+        return beliefs(weights, pull)
+
+    def softened(self, rows: np.ndarray, blur: float, reach: float, power: float) -> np.ndarray:
+        """(P, J). A pixel takes a share `blur` of its neighbours, whose light it partly has.
+
+        It then leans to the classes that are common within about `reach` pixels.
+        """
+        rows = rows + self._around(rows, blur, blur / 4)
+        found = np.ascontiguousarray((rows / rows.sum(0)).T)
+        if power * blur:
+            common = blurred(found, self.valid, reach, int(2 * reach)) + RARE
+            found *= common ** np.float32(power * blur)
+        return found / (found @ np.ones((len(rows), 1), np.float32))

@@ -39,6 +39,7 @@ class Stack(Saved):
     novelty: Novelty | None = None
     edge_contrast: float = DEFAULTS.edge_contrast
     edge_blur: float = DEFAULTS.edge_blur
+    district: tuple[float, float] = (0.0, 0.0)
 
     @property
     def learners(self) -> dict[str, Any]:
@@ -189,4 +190,4 @@ class Stack(Saved):
             known = rows_of(training.layers, training.is_core & (training.weights > 0.2))
         logits = np.tensordot(stack.usual_weights, stack.scores(scene, layers, sample), 1)
         novelty = Novelty.fit(known, rows_of(layers, sample), softmax(logits, 1).max(1))
-        return replace(stack, novelty=novelty)
+        return replace(stack, novelty=novelty, district=DEFAULTS.district)

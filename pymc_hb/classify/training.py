@@ -11,6 +11,11 @@ from pymc_hb.scene.layers import Layers
 FOLDS = 3
 
 
+def group_means(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """(G, D), of `rows` (n, D) whose `groups` (n,) take every number from 0 to G - 1."""
+    return np.column_stack([np.bincount(groups, x) for x in rows.T]) / np.bincount(groups)[:, None]
+
+
 @dataclass(frozen=True)
 class TrainingSet:
     layers: Layers
@@ -23,6 +28,8 @@ class TrainingSet:
     is_core: np.ndarray
     """(n,): the few that judge the learners, and that other pixels are likened to."""
     n_classes: int
+    votes: np.ndarray | None = None
+    """(G, J): the logits that the other patches give each patch."""
 
     @cached_property
     def ids(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_hb.classify.change import with_change
-from pymc_hb.classify.field import class_probabilities, edge_pulls, sigma_points
+from pymc_hb.classify.field import Field, edge_pulls, sigma_points
 from pymc_hb.classify.stack import Stack, sample_of
 from pymc_hb.labels.noise import given_labels, label_confidence, label_weights
 from pymc_hb.labels.old_map import OldMap
@@ -69,8 +69,9 @@ class ClassMapper:
         means = {name: values.mean((0, 1)) for name, values in self.draws.items()}
         beta = float(means.get("beta_classes", self.settings.beta_classes))  # type: ignore[arg-type]
         pulls = edge_pulls(layers["edges"], scene.valid, stack.edge_contrast)
-        field = scene.valid, pulls, beta, self.settings.neighbours or 8, stack.edge_blur
-        found = class_probabilities(scores, sigma_points(weights), self.offsets, *field, threads)
+        field = Field(scene.valid, pulls, beta, self.settings.neighbours or 8)
+        found = field.probabilities(scores, sigma_points(weights), self.offsets, threads)
+        found = field.softened(found, stack.edge_blur, *stack.district)
         maps = {}
         if scene.old_map:
             maps["change_probability"] = self._change(scene, scene.old_map, scores, found)
@@ -120,8 +121,13 @@ class ClassMapper:
         """
         rows = np.flatnonzero(labels.labelled[scene.valid])
         scores = self.stack.scores(scene, layers, rows, True, threads)
-        logits = np.tensordot(self.weights.mean(0), scores, 1) + self.offsets
-        judged = labelled_posterior(logits, labels, self.settings, means)
+        logits = np.tensordot(self.weights.mean(0), scores, 1)
+        assert self.stack.ensemble
+        # The patches' vote is on their middles. A rim may lie over an edge.
+        middle = ~labels.rim[labels.labelled]
+        patch_ids = labels.groups[labels.labelled][middle]
+        logits[middle] = self.stack.ensemble.with_votes(logits[middle], patch_ids)
+        judged = labelled_posterior(logits + self.offsets, labels, self.settings, means)
         differs = (judged.argmax(1) != found[rows].argmax(1)) | labels.certain[labels.labelled]
         found[rows[differs]] = judged[differs]
         errors = np.full(len(found), np.nan, np.float32)

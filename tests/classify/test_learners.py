@@ -11,7 +11,7 @@ import pymc_hb as hb
 from custom_steps.lattice import Lattice
 from pymc_hb.builders.problem import Problem
 from pymc_hb.classify.ensemble import Ensemble, edge_pixels
-from pymc_hb.classify.field import class_probabilities, sigma_points
+from pymc_hb.classify.field import Field, sigma_points
 from pymc_hb.classify.kernels import mean_softmax, neighbour_sums, third_smallest
 from pymc_hb.classify.learners import Trees
 from pymc_hb.classify.trust import training_set
@@ -100,8 +100,8 @@ def test_the_mean_field_is_near_the_exact_marginals_at_the_default_pull():
     exact = np.tensordot(softmax(naive_energy(states, unary, 0.1, valid, 8)), one_hot(states, 3), 1)
 
     def error(beta):
-        parts = unary.reshape(1, 9, 3), np.ones((1, 1), "f4"), np.zeros(3, "f4"), valid, pulls
-        return abs(class_probabilities(*parts, beta, 8, 0) - exact.reshape(9, 3)).max()
+        parts = unary.reshape(1, 9, 3), np.ones((1, 1), "f4"), np.zeros(3, "f4")
+        return abs(Field(valid, pulls, beta, 8).probabilities(*parts).T - exact.reshape(9, 3)).max()
 
     # What it leaves out is of the second order in the pull.
     assert error(0.1) < 0.1**2 < error(0)

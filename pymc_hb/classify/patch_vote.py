@@ -1,0 +1,112 @@
+"""The patches vote on each other's class, each the more loudly the more it looks like the other.
+
+Trees learn a wrong patch by heart, and then accuse the right ones beside it. This vote compares
+spectra without their classes, and weighs all patches together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_hb.classify.training import TrainingSet, group_means
+from pymc_hb.defaults import DEFAULTS
+from pymc_hb.scene.layers import side_by_side
+
+OWN, SMOOTHED = ("broad", "shape"), ("broad_2", "shape_8")
+POOLED_PIXELS = 15
+"""Points have no spread of their own, so that of their surroundings counts as this many pixels."""
+RIDGE, TURNS = 0.01, 15
+TAIL = 0.7
+"""The power of a distance. Below 1, the nearest patches stand out and the far ones still count."""
+NEARNESS = 0.1
+"""The weight of the distance on the ground, against that between spectra."""
+SILENCE = 1e-3
+"""Every class gets this vote, so a patch that looks like no other keeps its label."""
+
+
+class Verdict(NamedTuple):
+    votes: np.ndarray
+    """(G, J): the logits that the other patches give each patch."""
+    right: np.ndarray
+    """(n,): the probability that each label's patch is right, and that it belongs to it."""
+
+
+def _spread_out(points: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both in float32, in units of the root mean square distance between two `means`."""
+    centre, unit = means.mean(0), np.sqrt(2 * means.var(0).sum()) + 1e-6
+    return ((points - centre) / unit).astype("f4"), ((means - centre) / unit).astype("f4")
+
+
+def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Worked out in place, since there may be thousands of points."""
+    squares = -2 * first @ second.T
+    squares += np.vecdot(first, first)[:, None]
+    squares += np.vecdot(second, second)
+    return np.sqrt(squares.clip(0, out=squares), out=squares)
+
+
+def _spectra(training: TrainingSet, is_middle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The labels (n, D) and their patches' middles (G, D), whitened by how a middle varies."""
+    rows, smoothed = (side_by_side(training.layers, x).astype(float) for x in (OWN, SMOOTHED))
+    sd = np.maximum(rows.std(0), 1e-4 * abs(rows).max(0) + 1e-30)
+    rows, around = rows / sd, (rows - smoothed) / sd
+    means = group_means(rows[is_middle], training.patches[is_middle])
+    inside = (rows - means[training.patches])[is_middle]
+    scatter = inside.T @ inside + POOLED_PIXELS * around.T @ around / len(rows)
+    within = scatter / (len(inside) - len(means) + POOLED_PIXELS) + RIDGE * np.eye(len(sd))
+    axes = np.linalg.cholesky(np.linalg.inv(within))
+    return _spread_out(rows @ axes, means @ axes)
+
+
+def _loudness(distances: np.ndarray) -> np.ndarray:
+    return np.exp(np.maximum(distances / -DEFAULTS.vote_reach, -30), out=distances)
+
+
+def _likeness(means: np.ndarray, places: np.ndarray, n_classes: int) -> np.ndarray:
+    """(G, G), of patches with those spectra, which lie at `places` (G, 2). Its diagonal is 0."""
+    distances = _distances(means, means)
+    # Patches of a varied class lie further apart than those of a uniform one.
+    rank = min(max(len(means) // n_classes, 2), len(means) - 1)
+    reach = np.partition(distances, rank, 1)[:, rank] + np.float32(1e-3)
+    stretch = (reach / reach.mean()) ** 0.25
+    distances /= np.outer(stretch, stretch)
+    distances **= TAIL
+    distances += NEARNESS * _distances(*_spread_out(places, places))
+    np.fill_diagonal(distances, np.inf)
+    return _loudness(distances)
+
+
+def _logits(likeness: np.ndarray, beliefs: np.ndarray, voters: np.ndarray) -> np.ndarray:
+    """A class's votes are divided by its number of `voters`, so that a rare one is heard."""
+    logits = DEFAULTS.vote_power * np.log((likeness @ beliefs + SILENCE) / (voters + 1))
+    return logits - logits.max(1, keepdims=True)
+
+
+def patch_vote(
+    training: TrainingSet, places: np.ndarray, is_rim: np.ndarray, is_sure: np.ndarray
+) -> Verdict:
+    """On labels that lie at `places` (n, 2). A patch with a label that `is_sure` is right.
+
+    Each patch votes for the classes that it probably has, which may not be its label. The share
+    of wrong patches is learnt, so clean labels are doubted less.
+    """
+    patches, count = training.patches, training.n_classes
+    is_rim = is_rim & (np.bincount(patches, ~is_rim) > 0)[patches]
+    rows, means = _spectra(training, ~is_rim)
+    likeness = _likeness(means, group_means(places[~is_rim], patches[~is_rim]), count)
+    is_given, is_vouched = np.eye(count, dtype=bool)[training.owners], np.bincount(patches, is_sure)
+    wrong, right = DEFAULTS.vote_error_prior
+    beliefs, rate = is_given.astype(np.float32), wrong / (wrong + right)
+    for _ in range(TURNS):
+        votes = _logits(likeness, beliefs, beliefs.sum(0) - beliefs)
+        chances = softmax(votes + np.log(np.where(is_given, 1 - rate, rate / (count - 1))), 1)
+        chances = np.where(is_vouched[:, None] > 0, is_given, chances).astype(np.float32)
+        beliefs = (beliefs + chances) / 2
+        rate = (wrong + (1 - chances[is_given]).sum()) / (wrong + right + len(means))
+
+    # A label on a rim is voted on as a pixel, and by its own patch too.
+    found, is_own = chances[is_given][patches].astype(float), is_given[patches[is_rim]]
+    logits = _logits(_loudness(_distances(rows[is_rim], means) ** TAIL), beliefs, beliefs.sum(0))
+    found[is_rim] *= softmax(logits + is_own * np.log(DEFAULTS.rim_odds), 1)[is_own]
+    return Verdict(votes, found)
