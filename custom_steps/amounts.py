@@ -11,7 +11,6 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
-from scipy import stats
 
 
 def _floats(*values: Any) -> list[TensorVariable]:
@@ -30,6 +29,9 @@ class SparseAmountsRV(RandomVariable):
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
+        # It takes a third of a second to import, and a fit never draws from this prior.
+        from scipy import stats
+
         *parameters, size = arguments
         mu, sigma, scale, absent, trace = np.broadcast_arrays(*parameters)
         is_absent = rng.random(mu.shape if size is None else size) < absent

@@ -63,19 +63,10 @@ def build_model(
 
     What you set is never overridden.
     """
-    settings |= {
-        "old_map": _as_map(old_map),
-        "legend": legend,
-        "old_image": old_image,
-        "preset": preset,
-    }
-    settings |= {
-        "endmembers": endmembers,
-        "materials": materials,
-        "evidence": evidence,
-        "priors": priors,
-    }
-    inputs = read_inputs(image, labels, **settings)
+    sources = labels, _as_map(old_map), legend, old_image
+    inputs = read_inputs(
+        image, *sources, endmembers, materials, evidence, priors, preset=preset, **settings
+    )
     return declare_model(prepare(inputs, available_cores()))
 
 
@@ -149,21 +140,12 @@ def fit(
         "work_dir": work_dir,
     }
     schedule = Schedule.of(None, **sweeps, **tiles, cores=cores, seed=seed, mp_ctx=mp_ctx)
-    settings |= {
-        "old_map": _as_map(old_map),
-        "legend": legend,
-        "old_image": old_image,
-        "preset": preset,
-    }
-    settings |= {
-        "endmembers": endmembers,
-        "materials": materials,
-        "evidence": evidence,
-        "priors": priors,
-    }
     with progress_shown(progress):
         report("Reading the image")
-        inputs = read_inputs(image, labels, **settings)
+        sources = labels, _as_map(old_map), legend, old_image
+        inputs = read_inputs(
+            image, *sources, endmembers, materials, evidence, priors, preset=preset, **settings
+        )
         n_classes = inputs.unread.labels.n_classes if inputs.unread.labels else 0
         memory = MemoryPlan.of(schedule, inputs.spec.settings, inputs.basis, n_classes)
         is_whole = memory.holds(inputs.valid.size, memory_limit is not None)

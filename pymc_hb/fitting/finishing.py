@@ -24,8 +24,9 @@ from pymc_hb.unmix.unmixer import Unmixing
 
 _INEXACT = (
     "The sampler is not exact Bayesian inference: it weighs and cuts parts of the model, which"
-    " suits real scenes better. explain_steps lists how, and the setting exact=True turns it off."
+    " suits real scenes better. explain_steps lists how."
 )
+_CAN_BE_EXACT = " The setting exact=True turns that off."
 MANY_LABELS, VANISHED = 0.05, 0.1
 """A class with that share of the labels has vanished if the map keeps under this share of them."""
 
@@ -49,11 +50,12 @@ def _recorded(problem: Problem, run: Run) -> Run:
     settings, labels = problem.spec.settings.as_dict(), problem.scene.labels
     if np.ndim(settings["confidence"]):
         del settings["confidence"]
+    inexact = _INEXACT + _CAN_BE_EXACT * (problem.scene.old_map is None)
     return replace(
         run,
         settings={n: np.asarray(value).tolist() for n, value in settings.items()} | run.settings,
         constants={name: np.asarray(value).tolist() for name, value in asdict(DEFAULTS).items()},
-        notes=problem.notes + [_INEXACT] * bool(run.notes),
+        notes=problem.notes + [inexact] * bool(run.notes),
         priors=sorted(problem.spec.priors),
         inputs=problem.inputs.files,
         label_shapes=labels.shapes_by_patch() if labels else None,

@@ -178,7 +178,6 @@ def _old_cube(old_image: Any, image: xr.DataArray, basis: Basis, settings: Setti
 def read_inputs(
     image: Any,
     labels: Any = None,
-    *,
     old_map: Any = None,
     legend: Any = None,
     old_image: Any = None,

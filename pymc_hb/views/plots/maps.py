@@ -176,6 +176,12 @@ def label_issues(run: Run, ax: Axes, bar_below: bool = False) -> None:
         "path_effects": halo,
         "in_layout": False,
     }
+    # A number that would cover that of a more suspect patch is left out.
+    room = np.ptp([ax.get_xlim(), ax.get_ylim()], 1).max() * np.array([0.1, 0.045])
+    taken: list[np.ndarray] = []
     for issue in issues.head(MAX_NUMBERED).itertuples():
-        ax.annotate(str(issue.patch), (issue.column, issue.row), (5, 4), **style)
+        place = np.array([issue.column, issue.row], float)
+        if not any((abs(place - other) < room).all() for other in taken):
+            ax.annotate(str(issue.patch), tuple(place), (5, 4), **style)
+            taken.append(place)
     add_colorbar(ax, marks, "Probability of being wrong", bar_below)
