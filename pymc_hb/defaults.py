@@ -17,8 +17,8 @@ class Constants:
     """The same for the pixel clusters. The field clusters have half of it."""
     own_weight: float = 0.4
     """The same for the user's own evidence, whose prior is exponential."""
-    unseen_patches: float = 3.0
-    """With n patches a class, those three means are multiplied by n / (n + this)."""
+    few_bands: float = 5.0
+    """With n bands, those means are multiplied by n / (n + this)."""
     weight_shape: float = 6.0
     """The shape of the weights' gamma priors. A few polygons must not move them far."""
     score_floor: float = 0.01
@@ -50,10 +50,12 @@ class Constants:
     """A patch's vote on another falls by e over this share of the usual distance between two."""
     vote_power: float = 1.4
     """The power of the votes' shares in the odds of a patch's class."""
-    vote_error_prior: tuple[float, float] = (2, 6)
-    """Of the share of wrong patches, in that vote."""
-    rim_odds: float = 3.0
-    """That a label on a polygon's rim has the class of its middle, before that vote."""
+    vote_error_rates: tuple[float, float] = (0.01, 0.25)
+    """The shares of wrong patches among careful labels and among careless ones, in that vote."""
+    careless: tuple[float, float] = (1.7, 1.5)
+    """The prior log odds that the labels are careless, and the power of the votes in those odds."""
+    spilling: tuple[float, float] = (0.2, 0.3)
+    """The share of polygons that spill over an edge, and the share of such a rim that is wrong."""
     many_strays: float = 0.1
     """With a larger share of strays, labels were not drawn as polygons."""
     patch_blocks: tuple[int, int] = (24, 10)

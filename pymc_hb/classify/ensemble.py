@@ -131,15 +131,13 @@ class Ensemble(Saved):
     ) -> "Ensemble":
         shape, floor = DEFAULTS.weight_shape, DEFAULTS.score_floor
         recipes: dict[str, tuple] = {
-            "context trees": (DEFAULTS.context_weight, partial(_trees, 6), CONTEXT, 4),
-            "pixel trees": (DEFAULTS.pixel_weight, partial(_trees, 2), SPECTRUM, 4),
+            "context trees": (DEFAULTS.context_weight, partial(_trees, 8), CONTEXT, 4),
+            "pixel trees": (DEFAULTS.pixel_weight, partial(_trees, 3), SPECTRUM, 4),
             "pixel clusters": (DEFAULTS.cluster_weight, _clusters, ("broad",), 1),
             "field clusters": (DEFAULTS.cluster_weight / 2, _clusters, ("whitened_32",), 1),
         }
         learners: dict[str, Any] = {n: _bag(training, *r[1:]) for n, r in recipes.items()}
-        # A few patches miss much of what a class looks like, so the learners are believed less.
-        seen = 1 / (1 + DEFAULTS.unseen_patches * training.n_classes / len(training.ids))
-        priors = {name: (recipe[0] * seen, shape) for name, recipe in recipes.items()}
+        priors = {name: (recipe[0], shape) for name, recipe in recipes.items()}
         if "own" in training.layers:
             learners |= {name: OwnMap(layer, floor) for name, layer in OWN_MAPS.items()}
         if classifier is not None:

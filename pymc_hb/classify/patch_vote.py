@@ -7,7 +7,7 @@ spectra without their classes, and weighs all patches together.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, logit, softmax
 
 from pymc_hb.classify.training import TrainingSet, group_means
 from pymc_hb.defaults import DEFAULTS
@@ -16,11 +16,13 @@ from pymc_hb.scene.layers import side_by_side
 OWN, SMOOTHED = ("broad", "shape"), ("broad_2", "shape_8")
 POOLED_PIXELS = 15
 """Points have no spread of their own, so that of their surroundings counts as this many pixels."""
-RIDGE, TURNS = 0.01, 15
+RIDGE, TURNS, ENOUGH = 0.01, 15, 4
 TAIL = 0.7
 """The power of a distance. Below 1, the nearest patches stand out and the far ones still count."""
 NEARNESS = 0.1
 """The weight of the distance on the ground, against that between spectra."""
+RIM_POWER = 0.3
+"""The labels on a rim are far from independent evidence that it spills."""
 SILENCE = 1e-3
 """Every class gets this vote, so a patch that looks like no other keeps its label."""
 
@@ -83,6 +85,29 @@ def _logits(likeness: np.ndarray, beliefs: np.ndarray, voters: np.ndarray) -> np
     return logits - logits.max(1, keepdims=True)
 
 
+def _error_rate(shares: np.ndarray, n_classes: int) -> float:
+    """Of patches whose labels got these `shares` (G,) of the votes.
+
+    It is that of careful labels or of careless ones, or in between if the votes cannot tell.
+    """
+    rates, (log_odds, power) = np.array(DEFAULTS.vote_error_rates), DEFAULTS.careless
+    fits = np.log(np.outer(1 - rates, shares) + np.outer(rates, 1 - shares) / (n_classes - 1))
+    careless = expit(log_odds + power * (fits[1] - fits[0]).sum())
+    return float(rates[0] ** (1 - careless) * rates[1] ** careless)
+
+
+def _inside(shares: np.ndarray, patches: np.ndarray) -> np.ndarray:
+    """(n,): the probability that each label on a rim has its patch's class, which got `shares`.
+
+    A polygon either spills over an edge or does not, so one odd pixel is hardly doubted.
+    """
+    polygons, labels = DEFAULTS.spilling
+    spilt = labels * (1 - shares.clip(1e-4)) / shares.clip(1e-4)
+    evidence = np.bincount(patches, np.log(1 - labels + spilt))
+    spills = expit(logit(polygons) + RIM_POWER * evidence)[patches]
+    return 1 - spills * spilt / (1 - labels + spilt)
+
+
 def patch_vote(
     training: TrainingSet, places: np.ndarray, is_rim: np.ndarray, is_sure: np.ndarray
 ) -> Verdict:
@@ -96,17 +121,22 @@ def patch_vote(
     rows, means = _spectra(training, ~is_rim)
     likeness = _likeness(means, group_means(places[~is_rim], patches[~is_rim]), count)
     is_given, is_vouched = np.eye(count, dtype=bool)[training.owners], np.bincount(patches, is_sure)
-    wrong, right = DEFAULTS.vote_error_prior
-    beliefs, rate = is_given.astype(np.float32), wrong / (wrong + right)
+
+    def judged(votes: np.ndarray, rate: float) -> np.ndarray:
+        chances = softmax(votes + np.log(np.where(is_given, 1 - rate, rate / (count - 1))), 1)
+        return np.where(is_vouched[:, None] > 0, is_given, chances).astype(np.float32)
+
+    beliefs = is_given.astype(np.float32)
     for _ in range(TURNS):
         votes = _logits(likeness, beliefs, beliefs.sum(0) - beliefs)
-        chances = softmax(votes + np.log(np.where(is_given, 1 - rate, rate / (count - 1))), 1)
-        chances = np.where(is_vouched[:, None] > 0, is_given, chances).astype(np.float32)
-        beliefs = (beliefs + chances) / 2
-        rate = (wrong + (1 - chances[is_given]).sum()) / (wrong + right + len(means))
+        beliefs = (beliefs + judged(votes, DEFAULTS.vote_error_rates[1])) / 2
+    # The vote says less of a lone pixel, or of a patch whose class has only one or two others.
+    others = np.bincount(training.owners)[training.owners] - 1
+    votes *= np.sqrt(np.minimum(others, np.bincount(patches)).clip(max=ENOUGH) / ENOUGH)[:, None]
+    chances = judged(votes, _error_rate(softmax(votes, 1)[is_given], count))
 
     # A label on a rim is voted on as a pixel, and by its own patch too.
-    found, is_own = chances[is_given][patches].astype(float), is_given[patches[is_rim]]
+    found, rim = chances[is_given][patches].astype(float), patches[is_rim]
     logits = _logits(_loudness(_distances(rows[is_rim], means) ** TAIL), beliefs, beliefs.sum(0))
-    found[is_rim] *= softmax(logits + is_own * np.log(DEFAULTS.rim_odds), 1)[is_own]
+    found[is_rim] *= _inside(softmax(logits, 1)[is_given[rim]], rim)
     return Verdict(votes, found)

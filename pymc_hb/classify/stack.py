@@ -40,6 +40,8 @@ class Stack(Saved):
     edge_contrast: float = DEFAULTS.edge_contrast
     edge_blur: float = DEFAULTS.edge_blur
     district: tuple[float, float] = (0.0, 0.0)
+    belief: float = 1.0
+    """A factor on the prior of the weights, as far as the labels have a part in it."""
 
     @property
     def learners(self) -> dict[str, Any]:
@@ -57,7 +59,8 @@ class Stack(Saved):
         if self.old_trees:
             means = {"old map trees": 1.0, "old map around": DEFAULTS.old_map_weight}
             priors |= {n: (self.old_share * x, DEFAULTS.weight_shape) for n, x in means.items()}
-        return priors
+        belief = self.old_share + (1 - self.old_share) * self.belief
+        return {name: (belief * mean, shape) for name, (mean, shape) in priors.items()}
 
     @property
     def usual_weights(self) -> np.ndarray:
@@ -188,6 +191,8 @@ class Stack(Saved):
                 stack = replace(stack, old_share=stack._old_share(scene, layers, training))
         else:
             known = rows_of(training.layers, training.is_core & (training.weights > 0.2))
+        # In a few bands, classes overlap more than their polygons show.
+        stack = replace(stack, belief=1 / (1 + DEFAULTS.few_bands / layers["bands"].shape[1]))
         logits = np.tensordot(stack.usual_weights, stack.scores(scene, layers, sample), 1)
         novelty = Novelty.fit(known, rows_of(layers, sample), softmax(logits, 1).max(1))
         return replace(stack, novelty=novelty, district=DEFAULTS.district)
