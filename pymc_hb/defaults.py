@@ -9,15 +9,15 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Constants:
     # The learners.
-    context_weight: float = 0.7
+    context_weight: float = 0.8
     """The prior mean of the context trees' weight in the stack."""
-    pixel_weight: float = 0.4
+    pixel_weight: float = 0.45
     """The same for the pixel trees."""
-    cluster_weight: float = 0.2
+    cluster_weight: float = 0.25
     """The same for the pixel clusters. The field clusters have half of it."""
     own_weight: float = 0.4
     """The same for the user's own evidence, whose prior is exponential."""
-    few_bands: float = 5.0
+    few_bands: float = 6.5
     """With n bands, those means are multiplied by n / (n + this)."""
     weight_shape: float = 6.0
     """The shape of the weights' gamma priors. A few polygons must not move them far."""

@@ -131,8 +131,8 @@ class Ensemble(Saved):
     ) -> "Ensemble":
         shape, floor = DEFAULTS.weight_shape, DEFAULTS.score_floor
         recipes: dict[str, tuple] = {
-            "context trees": (DEFAULTS.context_weight, partial(_trees, 8), CONTEXT, 4),
-            "pixel trees": (DEFAULTS.pixel_weight, partial(_trees, 3), SPECTRUM, 4),
+            "context trees": (DEFAULTS.context_weight, partial(_trees, 8), CONTEXT, 3),
+            "pixel trees": (DEFAULTS.pixel_weight, partial(_trees, 3), SPECTRUM, 3),
             "pixel clusters": (DEFAULTS.cluster_weight, _clusters, ("broad",), 1),
             "field clusters": (DEFAULTS.cluster_weight / 2, _clusters, ("whitened_32",), 1),
         }
@@ -186,4 +186,11 @@ class Ensemble(Saved):
 
 def in_chunks(score: Callable[[slice], np.ndarray], size: int, threads: int) -> np.ndarray:
     """Scores (S, size, J), from a function that gives those of some rows."""
-    return np.concatenate(map_chunks(score, size, threads, length=2048), 1)
+    first = score(slice(0, 1))
+    scores = np.empty((len(first), size, *first.shape[2:]), first.dtype)
+
+    def fill(chunk: slice) -> None:
+        scores[:, chunk] = score(chunk)
+
+    map_chunks(fill, size, threads, length=2048)
+    return scores

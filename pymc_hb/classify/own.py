@@ -85,7 +85,7 @@ class OwnClassifier(Saved):
             except ValueError as error:
                 raise InputError(
                     f"The evidence classifier cannot learn from {used.sum()} labels, which remain"
-                    f" when a third of the patches is left out: {error}"
+                    f" when some of the patches are left out: {error}"
                 ) from error
         bag = Bag(("bands",), tuple(members), self.missed, len(self.class_ids), self.floor)
         return replace(self, bag=bag)

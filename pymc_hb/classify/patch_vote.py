@@ -16,7 +16,7 @@ from pymc_hb.scene.layers import side_by_side
 OWN, SMOOTHED = ("broad", "shape"), ("broad_2", "shape_8")
 POOLED_PIXELS = 15
 """Points have no spread of their own, so that of their surroundings counts as this many pixels."""
-RIDGE, TURNS, ENOUGH = 0.01, 15, 4
+RIDGE, TURNS, ENOUGH, AT_ONCE = 0.01, 15, 4, 256
 TAIL = 0.7
 """The power of a distance. Below 1, the nearest patches stand out and the far ones still count."""
 NEARNESS = 0.1
@@ -67,16 +67,17 @@ def _loudness(distances: np.ndarray) -> np.ndarray:
 
 def _likeness(means: np.ndarray, places: np.ndarray, n_classes: int) -> np.ndarray:
     """(G, G), of patches with those spectra, which lie at `places` (G, 2). Its diagonal is 0."""
-    distances = _distances(means, means)
+    found, places = _distances(means, means), _spread_out(places, places)[0]
+    blocks = [slice(start, start + AT_ONCE) for start in range(0, len(means), AT_ONCE)]
     # Patches of a varied class lie further apart than those of a uniform one.
     rank = min(max(len(means) // n_classes, 2), len(means) - 1)
-    reach = np.partition(distances, rank, 1)[:, rank] + np.float32(1e-3)
+    reach = np.hstack([np.partition(found[rows], rank, 1)[:, rank] + 1e-3 for rows in blocks])
     stretch = (reach / reach.mean()) ** 0.25
-    distances /= np.outer(stretch, stretch)
-    distances **= TAIL
-    distances += NEARNESS * _distances(*_spread_out(places, places))
-    np.fill_diagonal(distances, np.inf)
-    return _loudness(distances)
+    for rows in blocks:
+        apart = (found[rows] / np.outer(stretch[rows], stretch)) ** TAIL
+        found[rows] = _loudness(apart + NEARNESS * _distances(places[rows], places))
+    np.fill_diagonal(found, 0)
+    return found
 
 
 def _logits(likeness: np.ndarray, beliefs: np.ndarray, voters: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_hb.scene.layers import Layers
 
-FOLDS = 3
+FOLDS = 4
 
 
 def group_means(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ class TrainingSet:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each member of a bag: the patches (G + 1,) that it misses, and its labels (n,).
 
-        It misses a third of every class's patches, and keeps the others by their weight.
+        It misses a quarter of every class's patches, and keeps the others by their weight.
         """
         owners, patches = self.owners, self.patches
         for _ in range(repeats):

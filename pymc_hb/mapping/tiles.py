@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
-from itertools import pairwise, product
+from itertools import cycle, pairwise, product
 from operator import itemgetter, methodcaller
 from os import PathLike
 from pathlib import Path
@@ -109,11 +109,12 @@ def _run(tiles: list[Tile], predictor: Predictor, schedule: Schedule, threads: i
         import dask
         from distributed import KilledWorker, as_completed
 
-        # Each worker is sent the predictor once. A bound method is opaque to Dask, which would
-        # otherwise take the predictor apart, and compute the tile's lazy image.
-        shared = dask.delayed(partial(_same, predictor).__call__, pure=False)()
+        # A bound method is opaque to Dask, which would otherwise take the predictor apart, and
+        # compute the tile's lazy image. Tiles go where their predictor is, so each worker has one.
+        send = dask.delayed(partial(_same, predictor).__call__, pure=False)
+        copies = cycle([send() for _ in client.nthreads() or [None]])
         futures = client.compute(
-            [dask.delayed(tile.on_worker, pure=False)(shared) for tile in tiles]
+            [dask.delayed(tile.on_worker, pure=False)(next(copies)) for tile in tiles]
         )
         try:
             for done, _ in enumerate(as_completed(futures, loop=client.loop, with_results=True)):

@@ -5,16 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
-_BLAS: list[ThreadpoolController] = []
+from threadpoolctl import threadpool_limits
 
 
 def single_threaded_blas() -> Any:
     """The matrices are small, and their sums must not depend on the number of cores."""
-    if not _BLAS:
-        _BLAS.append(ThreadpoolController())
-    return _BLAS[0].limit(limits=1, user_api="blas")
+    return threadpool_limits(1, "blas")
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ WATCHED_PIXELS = 16
 """Pixels whose abundances and class probabilities are stored at every draw, for the diagnostics."""
 
 
-@cache
 def watched_sites(n_sites: int) -> np.ndarray:
     count = min(WATCHED_PIXELS, n_sites)
     return np.sort(np.random.default_rng(0).choice(n_sites, count, replace=False))
@@ -64,7 +62,7 @@ class ChainSummary:
         self._watched = watched_sites(size)
         given = np.empty(0, int) if labels is None else roles.lattice.to_sites(labels.index)
         self._labelled, self._given = np.flatnonzero(given >= 0), given[given >= 0]
-        self._stands_for = None
+        self._watched_labels, self._stands_for = watched_sites(len(self._given)), None
         if labels is not None and labels.scene_groups and self._given.size:
             groups = labels.groups[labels.labelled]
             self._stands_for = labels.sizes[groups] / np.bincount(groups)[groups]
@@ -109,7 +107,7 @@ class ChainSummary:
         if probabilities is not None:
             self.draws["watched_probabilities"].append(probabilities[self._watched])
             if self._given.size:
-                some = watched_sites(len(self._given))
+                some = self._watched_labels
                 errors = 1 - probabilities[self._labelled[some], self._given[some]]
                 self.draws["watched_label_errors"].append(errors)
 

@@ -141,7 +141,8 @@ class Features(Saved):
         rows = (whitened if self.whiten else principal)[:, : self.count]
         if self.passes:
             rows = smooth(rows, valid, edge_weights(whitened, valid, self.contrast), self.passes)
-        return (rows.astype(float) - self.centre) / self.spread
+        rows = np.subtract(rows, self.centre, dtype=float)
+        return np.divide(rows, self.spread, out=rows)
 
     def standardise(self, rows: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """Take the centre and spread from the `reference` (P,) among `rows` that had none."""

@@ -3,7 +3,7 @@
 The pipeline knows `Unmixing` and `Unmixer` by their public methods alone.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -82,7 +82,7 @@ class Unmixer(Saved):
         is_lit, n_bands = _lit(self.endmembers), int(self.endmembers[0].count())
 
         def fill(chunk: slice) -> None:
-            shares = membership.softmax_rows(logits[:, chunk])
+            shares = membership.softmax_rows(logits(chunk))
             if probabilities is not None:
                 interaction = self.means["interaction"]
                 shares = membership.given_classes(shares, probabilities[chunk], interaction)
@@ -113,8 +113,8 @@ class Unmixer(Saved):
 
     def _cluster_logits(
         self, settings: Settings, pixels: Projected, is_alone: bool, threads: int
-    ) -> np.ndarray:
-        """(K, P). Clusters that are alone, without classes, hear the amounts and the neighbours."""
+    ) -> Callable[[slice], np.ndarray]:
+        """Gives (K, n) for some rows. Clusters without classes hear the amounts and neighbours."""
         features, means = self.features(pixels.whitened, pixels.principal, pixels.valid), self.means
         centres, count = means["feature_means"], features.shape[1]
         if "feature_variances" in means:
@@ -123,23 +123,26 @@ class Unmixer(Saved):
             spread = means["feature_covariance"].reshape(-1, count, count)
         whitening = np.tril(np.linalg.inv(np.linalg.cholesky(spread)))
         degrees = TAIL_DEGREES if settings.heavy_tails else np.inf
+
+        def by_features(chunk: slice) -> np.ndarray:
+            return membership.feature_logits(features[chunk], centres, whitening, degrees)
+
+        if not is_alone:
+            return by_features
         logits = np.empty((len(centres), len(features)), np.float32)
         diagonals = np.einsum("jrr->jr", self.errors.shapes)
         prior = np.array(means["cluster_means"]), np.sqrt(means["cluster_variances"])
 
         def fill(chunk: slice) -> None:
-            logits[:, chunk] = membership.feature_logits(
-                features[chunk], centres, whitening, degrees
-            )
-            if is_alone:
-                _, estimates, weights, _ = self._measured(pixels, chunk)
-                data = collapsed_data(estimates, weights @ diagonals, *self.sparsity)
-                logits[:, chunk] += collapsed_evidence(data, *prior, self.sparsity[0])
+            _, estimates, weights, _ = self._measured(pixels, chunk)
+            data = collapsed_data(estimates, weights @ diagonals, *self.sparsity)
+            logits[:, chunk] = by_features(chunk)
+            logits[:, chunk] += collapsed_evidence(data, *prior, self.sparsity[0])
 
         map_chunks(fill, len(features), threads)
-        if is_alone and (beta := float(means.get("beta_clusters", settings.beta_clusters or 0))):
+        if beta := float(means.get("beta_clusters", settings.beta_clusters or 0)):
             membership.add_neighbours(logits, pixels.valid, beta, settings.neighbours or 8)
-        return logits
+        return lambda chunk: logits[:, chunk]
 
     def _amounts(
         self, pixels: Projected, chunk: slice, clusters: np.ndarray
