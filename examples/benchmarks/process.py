@@ -23,6 +23,11 @@ import os, custom_steps
 step = custom_steps.GibbsSweep.step
 custom_steps.GibbsSweep.step = lambda *arguments: (step(*arguments), os._exit(0))
 """ + FIT.replace("seed=0", "chains=1")
+LIBRARIES = """
+import os, pymc, numba, pytensor.sparse, rasterio, scipy.ndimage, sklearn.tree, xarray
+numba.core.registry.cpu_target.target_context.refresh()
+os._exit(0)
+"""
 
 
 def save_scene(folder: str, side: int, n_bands: int, *counts: int) -> int:
@@ -41,12 +46,14 @@ def first_draw(options: Options) -> str:
     with tempfile.TemporaryDirectory() as folder:
         save_scene(folder, 30 if options.small else 100, 413, 3, 3, 2)
         importing = quickest("-c", "import os, pymc; os._exit(0)")
-        for name, preset in PRESETS.items():
-            first = quickest("-c", FIRST_DRAW, folder, preset, "5")
-            rows.append(
-                [name, f"{first:.1f} s", f"{importing:.1f} s", f"{first / importing:.1f} x"]
-            )
-    return table(["Preset", "To the first draw", "`import pymc`", "Ratio"], rows)
+        ways = {
+            f"The first draw of the {name.lower()} preset": (FIRST_DRAW, folder, preset, "5")
+            for name, preset in PRESETS.items()
+        }
+        for name, arguments in (ways | {"The default's libraries alone": (LIBRARIES,)}).items():
+            time = quickest("-c", *arguments)
+            rows.append([name, f"{time:.1f} s", f"{importing:.1f} s", f"{time / importing:.1f} x"])
+    return table(["Work", "Time", "`import pymc`", "Ratio"], rows)
 
 
 def memory(options: Options) -> str:

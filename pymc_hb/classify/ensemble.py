@@ -24,7 +24,7 @@ from pymc_hb.scene.layers import (
     unit_scale,
 )
 
-MOST_A_TREE, FEWEST_MIXTURES = 1000, 400
+FOLDS, MOST_A_TREE, FEWEST_MIXTURES = 4, 1000, 400
 SPECTRUM = ("bands", "shape")
 LIKENED = ("broad_2", "whitened_2")
 """The layers on which a label is like or unlike the other patches."""
@@ -72,7 +72,7 @@ def _bag(
 ) -> Bag:
     rng, rows = np.random.default_rng(0), side_by_side(training.layers, names)
     is_around = np.concatenate([[n in SURROUNDINGS] * training.layers[n].shape[1] for n in names])
-    missed, used = zip(*training.folds(repeats, rng), strict=True)
+    missed, used = zip(*training.folds(repeats, rng, FOLDS), strict=True)
     members = [fit(rows[u], training.classes[u], is_around, training.n_classes, rng) for u in used]
     return Bag(names, tuple(members), np.array(missed), training.n_classes, DEFAULTS.score_floor)
 
@@ -123,7 +123,8 @@ class Ensemble(Saved):
     unlike: float
     """The distance from all other patches at which a label is judged at half strength."""
     votes: np.ndarray | None = None
-    """(G, J): the logits that the other patches give each patch."""
+    spilt: np.ndarray | None = None
+    """Both as in the patches' `Verdict`."""
 
     @classmethod
     def train(
@@ -141,7 +142,7 @@ class Ensemble(Saved):
         if "own" in training.layers:
             learners |= {name: OwnMap(layer, floor) for name, layer in OWN_MAPS.items()}
         if classifier is not None:
-            own = OwnClassifier.of(type(classifier).__name__, training, class_ids, floor)
+            own = OwnClassifier.of(type(classifier).__name__, training, class_ids, floor, FOLDS)
             learners[OWN_CLASSIFIER] = own.fitted(classifier)
         priors |= {name: (DEFAULTS.own_weight, 1.0) for name in learners if name not in priors}
         core = training.is_core
@@ -153,8 +154,8 @@ class Ensemble(Saved):
         ids = training.ids, training.can_hide, training.doubted_ids
         sizes, owners = np.bincount(training.patches), training.owners
         support = np.minimum(3 * (1 - sizes / np.bincount(owners, sizes)[owners]), 1) ** 2
-        fading = likeness, training.patches[core], support, unlike
-        return cls(learners, priors, *ids, *fading, training.votes)
+        fading, votes = (likeness, training.patches[core], support, unlike), training.votes
+        return cls(learners, priors, *ids, *fading, votes=votes, spilt=training.spilt)
 
     def __call__(self, layers: Layers, patch_ids: np.ndarray | None = None) -> np.ndarray:
         """Scores (S, n, J). With `patch_ids` (n,), each pixel is scored without its own patch.
@@ -182,6 +183,11 @@ class Ensemble(Saved):
         groups = np.unique(patch_ids, return_inverse=True)[1]
         moves = (self.votes[found] - group_means(logits, groups)[groups]) / 2
         return logits + moves * (found >= 0)[:, None]
+
+    def spilt_share(self, patch_ids: np.ndarray) -> np.ndarray:
+        """(n,): the share of each of those patches' rims that is expected to lie over an edge."""
+        assert self.spilt is not None
+        return np.r_[self.spilt, 0][to_leave_out(patch_ids, self.patch_ids, self.can_hide)]
 
 
 def in_chunks(score: Callable[[slice], np.ndarray], size: int, threads: int) -> np.ndarray:

@@ -56,10 +56,10 @@ class OwnClassifier(Saved):
 
     @classmethod
     def of(
-        cls, kind: str, training: TrainingSet, class_ids: np.ndarray, floor: float
+        cls, kind: str, training: TrainingSet, class_ids: np.ndarray, floor: float, n_folds: int
     ) -> "OwnClassifier":
         rng = np.random.default_rng(0)
-        folds = [(*fold, rng.integers(2**31)) for fold in training.folds(2, rng)]
+        folds = [(*fold, rng.integers(2**31)) for fold in training.folds(2, rng, n_folds)]
         missed, used, seeds = map(np.array, zip(*folds, strict=True))
         rows, classes = training.layers["bands"], training.classes
         return cls(kind, rows, classes, class_ids, missed, used, seeds, floor)

@@ -30,6 +30,8 @@ SILENCE = 1e-3
 class Verdict(NamedTuple):
     votes: np.ndarray
     """(G, J): the logits that the other patches give each patch."""
+    spilt: np.ndarray
+    """(G,): the share of each patch's rim that is expected to lie over an edge."""
     right: np.ndarray
     """(n,): the probability that each label's patch is right, and that it belongs to it."""
 
@@ -97,16 +99,17 @@ def _error_rate(shares: np.ndarray, n_classes: int) -> float:
     return float(rates[0] ** (1 - careless) * rates[1] ** careless)
 
 
-def _inside(shares: np.ndarray, patches: np.ndarray) -> np.ndarray:
-    """(n,): the probability that each label on a rim has its patch's class, which got `shares`.
+def _rims(shares: np.ndarray, patches: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For labels on the rims of `count` patches, whose classes got these `shares` (n,) of the vote.
 
-    A polygon either spills over an edge or does not, so one odd pixel is hardly doubted.
+    Returns the share (G,) of each rim that is expected to be wrong, and the probability (n,) that
+    each label is. A polygon either spills or does not, so one odd pixel is hardly doubted.
     """
     polygons, labels = DEFAULTS.spilling
-    spilt = labels * (1 - shares.clip(1e-4)) / shares.clip(1e-4)
-    evidence = np.bincount(patches, np.log(1 - labels + spilt))
-    spills = expit(logit(polygons) + RIM_POWER * evidence)[patches]
-    return 1 - spills * spilt / (1 - labels + spilt)
+    wrong = labels * (1 - shares.clip(1e-4)) / shares.clip(1e-4)
+    evidence = np.bincount(patches, np.log(1 - labels + wrong), count)
+    spills = expit(logit(polygons) + RIM_POWER * evidence)
+    return labels * spills, spills[patches] * wrong / (1 - labels + wrong)
 
 
 def patch_vote(
@@ -139,5 +142,6 @@ def patch_vote(
     # A label on a rim is voted on as a pixel, and by its own patch too.
     found, rim = chances[is_given][patches].astype(float), patches[is_rim]
     logits = _logits(_loudness(_distances(rows[is_rim], means) ** TAIL), beliefs, beliefs.sum(0))
-    found[is_rim] *= _inside(softmax(logits, 1)[is_given[rim]], rim)
-    return Verdict(votes, found)
+    spilt, is_wrong = _rims(softmax(logits, 1)[is_given[rim]], rim, len(means))
+    found[is_rim] *= 1 - is_wrong
+    return Verdict(votes, spilt, found)

@@ -8,8 +8,6 @@ import numpy as np
 
 from pymc_hb.scene.layers import Layers
 
-FOLDS = 4
-
 
 def group_means(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """(G, D), of `rows` (n, D) whose `groups` (n,) take every number from 0 to G - 1."""
@@ -29,7 +27,8 @@ class TrainingSet:
     """(n,): the few that judge the learners, and that other pixels are likened to."""
     n_classes: int
     votes: np.ndarray | None = None
-    """(G, J): the logits that the other patches give each patch."""
+    spilt: np.ndarray | None = None
+    """Both as in the patches' `Verdict`."""
 
     @cached_property
     def ids(self) -> np.ndarray:
@@ -59,16 +58,16 @@ class TrainingSet:
         return self.ids[np.bincount(self.patches, self.weights) / np.bincount(self.patches) < 0.5]
 
     def folds(
-        self, repeats: int, rng: np.random.Generator
+        self, repeats: int, rng: np.random.Generator, count: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each member of a bag: the patches (G + 1,) that it misses, and its labels (n,).
 
-        It misses a quarter of every class's patches, and keeps the others by their weight.
+        It misses one in `count` of every class's patches, and keeps the others by their weight.
         """
         owners, patches = self.owners, self.patches
         for _ in range(repeats):
-            fold = np.argsort(np.lexsort([rng.random(len(owners)), owners])) % FOLDS
-            for missed in (self.can_hide & (fold == k) for k in range(FOLDS)):
+            fold = np.argsort(np.lexsort([rng.random(len(owners)), owners])) % count
+            for missed in (self.can_hide & (fold == k) for k in range(count)):
                 shown = ~missed[patches]
                 kept = shown & (rng.random(len(owners))[patches] < self.weights)
                 yield np.r_[missed, True], kept if len(np.unique(self.classes[kept])) > 1 else shown

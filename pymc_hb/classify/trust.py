@@ -45,11 +45,12 @@ def training_set(layers: Layers, labels: TrainingLabels, valid: np.ndarray) -> T
     classes, weights, places = usual, np.ones(len(kept)), np.argwhere(labelled)[kept]
     training = TrainingSet(known, usual, patch_ids, weights, is_core[kept], count)
 
-    votes, right = patch_vote(training, places, is_rim, is_sure)
+    votes, spilt, right = patch_vote(training, places, is_rim, is_sure)
     if (given != usual).any():
         classes, weights = _stray_vote(known, labels, places)
     classes = np.where(is_sure, given, classes)
     weights = np.where(is_sure, 1, weights * right + 1e-9)
     # However they are doubted, some labels of each class have to train it.
     np.maximum.at(best := np.zeros(count), classes, weights)
-    return replace(training, classes=classes, weights=weights / best[classes], votes=votes)
+    weights = weights / best[classes]
+    return replace(training, classes=classes, weights=weights, votes=votes, spilt=spilt)

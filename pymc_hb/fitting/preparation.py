@@ -62,7 +62,8 @@ def _starting_classes(problem: Problem) -> np.ndarray | None:
         logits = np.tensordot(problem.stack.usual_weights, problem.scores, 1)
         classes = np.where(classes >= 0, classes, logits.argmax(1))
         for j in np.setdiff1d(np.arange(labels.n_classes), classes):
-            classes[np.argsort(logits.max(1) - logits[:, j], kind="stable")[j]] = j
+            can_spare = np.bincount(classes)[classes] > 1
+            classes[np.where(can_spare, logits.max(1) - logits[:, j], np.inf).argmin()] = j
     return classes
 
 

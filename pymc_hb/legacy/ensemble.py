@@ -10,7 +10,7 @@ from scipy.special import softmax
 from custom_steps.kernels.chunks import map_chunks
 from pymc_hb.classify.own import OWN_CLASSIFIER, OwnClassifier, OwnMap
 from pymc_hb.classify.training import TrainingSet, to_leave_out
-from pymc_hb.legacy.learners import CONTEXT, EDITIONS, FLOOR, PLAIN
+from pymc_hb.legacy.learners import CONTEXT, EDITIONS, FLOOR, FOLDS, PLAIN
 from pymc_hb.legacy.process import Kernel
 from pymc_hb.saved import Saved
 from pymc_hb.scene.layers import Layers, blurred, broad_bands, rows_of, scaled, unit_scale
@@ -70,7 +70,7 @@ class OldStack(Saved):
         if kind := data.attrs["classifier"]:
             # It is not at hand, and so has no say in the novelty.
             indices = np.arange(training.n_classes)
-            learners[OWN_CLASSIFIER] = OwnClassifier.of(kind, training, indices, FLOOR)
+            learners[OWN_CLASSIFIER] = OwnClassifier.of(kind, training, indices, FLOOR, FOLDS)
         contrast = float(data.attrs["contrast"])
         stack = cls(contrast, scales, kernel, learners, usual, some["scaled_bands"], np.empty(0))
         left_out = to_leave_out(ids[core], training.ids, training.can_hide)

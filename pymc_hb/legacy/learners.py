@@ -17,6 +17,7 @@ from pymc_hb.scene.layers import Layers, side_by_side
 PLAIN = ("broad", "whitened")
 CONTEXT = (*(f"{n}{scale}" for scale in ("", "_blurred", "_2", "_8") for n in PLAIN),)
 CONTEXT += ("texture", "whitened_32")
+FOLDS = 3
 FLOOR = 0.01
 
 
@@ -64,7 +65,7 @@ class Discriminant(Saved):
 def _bag(fit: Callable, names: tuple[str, ...], repeats: int) -> Callable:
     def train(training: TrainingSet, known: Layers) -> Bag:
         rng, rows, count = np.random.default_rng(0), side_by_side(known, names), training.n_classes
-        folds = training.folds(repeats, rng)
+        folds = training.folds(repeats, rng, FOLDS)
         found = [(hid, fit(rows[used], training.classes[used], count, rng)) for hid, used in folds]
         missed, members = zip(*found, strict=True)
         return Bag(names, members, np.array(missed), count, FLOOR)

@@ -25,9 +25,15 @@ def labelled_posterior(
     settings: Settings,
     means: Mapping[str, np.ndarray],
     is_shown: np.ndarray | bool = True,
+    spilt: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """`given_labels`, under one value of each of the model's parameters."""
+    """`given_labels`, under one value of each of the model's parameters.
+
+    `spilt` (n,) is the prior probability that a label lies over its polygon's edge.
+    """
     confidence = label_confidence(labels, means.get("confidence"), bool(settings.classifiers))
+    if labels.confidence is None:
+        confidence = np.minimum(confidence, 1 - spilt)
     weights = label_weights(labels, settings.patch_discount) * is_shown
     rate = float(means.get("patch_error_rate", 0))
     return given_labels(logits, labels, confidence, rate, weights)
@@ -122,12 +128,15 @@ class ClassMapper:
         rows = np.flatnonzero(labels.labelled[scene.valid])
         scores = self.stack.scores(scene, layers, rows, True, threads)
         logits = np.tensordot(self.weights.mean(0), scores, 1)
-        assert self.stack.ensemble
+        ensemble, patch_ids = self.stack.ensemble, labels.groups[labels.labelled]
+        assert ensemble
         # The patches' vote is on their middles. A rim may lie over an edge.
         middle = ~labels.rim[labels.labelled]
-        patch_ids = labels.groups[labels.labelled][middle]
-        logits[middle] = self.stack.ensemble.with_votes(logits[middle], patch_ids)
-        judged = labelled_posterior(logits + self.offsets, labels, self.settings, means)
+        logits[middle] = ensemble.with_votes(logits[middle], patch_ids[middle])
+        spilt = ensemble.spilt_share(patch_ids) * ~middle
+        judged = labelled_posterior(
+            logits + self.offsets, labels, self.settings, means, spilt=spilt
+        )
         differs = (judged.argmax(1) != found[rows].argmax(1)) | labels.certain[labels.labelled]
         found[rows[differs]] = judged[differs]
         errors = np.full(len(found), np.nan, np.float32)

@@ -8,7 +8,7 @@ import xarray as xr
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.spectra.cube import Cube
 from pymc_hb.spectra.purest import refined
-from pymc_hb.spectra.resampling import match_bands
+from pymc_hb.spectra.resampling import match_bands, names_its_bands
 from pymc_hb.spectra.survey import Survey
 
 MAX_ESTIMATED = 12
@@ -211,13 +211,14 @@ def check_endmembers(endmembers: xr.DataArray, survey: Survey) -> None:
 
 def on_spectral_bands(given: Any, cube: Cube, other: np.ndarray) -> xr.DataArray:
     """Spectra (endmember, band) on the bands that are not `other` (d,). They may have those too."""
-    if np.shape(given)[-1:] == other.shape and other.any():
+    like = cube.band_axis[~other]
+    if np.shape(given)[-1:] == other.shape and other.any() and not names_its_bands(given, like):
         given = (
             given.isel(band=~other)
             if "band" in getattr(given, "dims", ())
             else np.asarray(given)[..., ~other]
         )
-    spectra = match_bands(given, cube.band_axis[~other])
+    spectra = match_bands(given, like)
     if spectra.ndim != 2:
         raise InputError(f"endmembers must have the shape (R, bands), got {spectra.shape}.")
     return spectra.rename({spectra.dims[0]: "endmember"}).drop_attrs()

@@ -220,6 +220,18 @@ def _names(axis: xr.DataArray) -> np.ndarray | None:
     return next((names for names in found if names.dtype.kind in "OUT"), None)
 
 
+def names_its_bands(spectra: object, like: xr.DataArray) -> bool:
+    """Whether wavelengths or names, and not positions, pair the spectra's bands with `like`'s."""
+    import xarray as xr
+
+    if not isinstance(spectra, xr.DataArray):
+        return False
+    if "wavelength" in spectra.coords and "wavelength" in like.coords:
+        return bool(spectra["wavelength"].notnull().all())
+    have, want = (None if x is None else comparable(x) for x in map(_names, (spectra, like)))
+    return bool(have and want and set(want) <= set(have))
+
+
 def _bands_by_name(
     spectra: xr.DataArray, like: xr.DataArray, numbers: np.ndarray
 ) -> np.ndarray | None:

@@ -17,7 +17,8 @@ from pymc_hb.views.text import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-NOISE_MARGIN = 2
+COUNT_MARGIN, SWING_MARGIN = 3, 2
+"""The default's map moves with a few weights, so the count that chance changes varies widely."""
 _LEFT_OUT = (
     "That noise leaves out the choice of labels and each map's own errors, which change far more"
     " pixels. This is therefore no measure of change on the ground: for that, fit with old_map and"
@@ -101,10 +102,10 @@ def compare(before: Run, after: Run) -> Comparison:
     by_chance = None
     if noise := _noise(before, after, "classes" if by_class else "clusters"):
         by_chance = round(noise["changed"] * len(differs))
-        is_noise = differs.sum() <= NOISE_MARGIN * by_chance
+        is_noise = differs.sum() <= COUNT_MARGIN * by_chance
         # However few, pixels whose probabilities swing are a change.
         if is_noise and not (
-            by_class and _swung(before, after, same) > NOISE_MARGIN * noise["apart"]
+            by_class and _swung(before, after, same) > SWING_MARGIN * noise["apart"]
         ):
             differs = np.zeros_like(differs)
     changed = np.zeros(valid.shape, bool)

@@ -52,5 +52,5 @@ def test_a_doubtful_patch_is_doubted_more_among_wrong_ones():
 def test_a_direction_in_which_pixels_vary_within_a_patch_counts_for_little():
     # The last patch is nearer to class 1, but only along the direction that is noisy.
     means, classes = np.repeat([[0.0, 0], [3, 0.5], [0, 3]], 5, 0), np.r_[CLASSES, 0]
-    means = np.vstack([means, [2.5, 0]])
+    means = np.vstack([means, [2.9, 0]])
     assert right(means, classes)[-1] < 0.5 < right(means, classes, spread=(4, 0.05))[-1]

@@ -135,9 +135,10 @@ def test_pymcs_keywords_work_or_are_refused_by_name():
 
 def test_a_refit_that_alters_nothing_reports_nothing():
     result = quick_fit(np.random.default_rng(0).normal(size=(40, 48, 4)))
-    again = result.refit(**QUICK | {"seed": 1})
-    assert (result.classes != again.classes).any()
-    assert not result.compare(again).changed.any()
+    for seed in (1, 2, 3):
+        again = result.refit(**QUICK | {"seed": seed})
+        assert (result.classes != again.classes).any()
+        assert not result.compare(again).changed.any()
 
 
 def test_a_script_without_a_main_guard_runs_where_workers_are_spawned(tmp_path):

@@ -6,6 +6,7 @@ import xarray as xr
 
 from pymc_hb.errors import InputError, InputWarning
 from pymc_hb.spectra.cube import Cube
+from pymc_hb.spectra.endmembers import on_spectral_bands
 from pymc_hb.spectra.matching import on_fitted_bands
 from pymc_hb.spectra.other_bands import other_bands
 
@@ -94,3 +95,12 @@ def test_decibels_and_heat_without_telling_names():
         assert other_bands(None, heat, sample).tolist() == last
     assert not other_bands(None, cube_of(names, wavelength=8000 + 500 * np.arange(5)), sample).any()
     assert not other_bands(None, cube_of(["VV", "VH", "HH", "HV"]), -OPTICAL / 5).any()
+
+
+@pytest.mark.parametrize("names", [["red", "nir", "dem"], ["dem", "nir", "red"], None])
+def test_a_library_with_the_other_bands_too_is_paired_by_name_before_position(names):
+    values = [[{"red": 1.0, "nir": 2.0, "dem": np.nan}[x] for x in names or ["red", "nir", "dem"]]]
+    coords = {"band_name": ("band", names)} if names else {}
+    library = xr.DataArray(values, coords, ("endmember", "band"))
+    found = on_spectral_bands(library, cube_of(["red", "nir", "dem"]), np.arange(3) == 2)
+    assert found.values.tolist() == [[1, 2]]
