@@ -9,9 +9,9 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Constants:
     # The learners.
-    context_weight: float = 0.8
+    context_weight: float = 0.7
     """The prior mean of the context trees' weight in the stack."""
-    pixel_weight: float = 0.45
+    pixel_weight: float = 0.65
     """The same for the pixel trees."""
     cluster_weight: float = 0.25
     """The same for the pixel clusters. The field clusters have half of it."""

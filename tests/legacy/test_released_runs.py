@@ -36,7 +36,9 @@ def test_the_scene_is_hard():
     assert np.mean(np.square(image[..., None, :] - means).sum(-1).argmin(-1) + 1 == classes) < 0.8
 
 
-@pytest.mark.parametrize(("version", "model"), [*product(KEPT, MODELS), (3, "old-map")])
+@pytest.mark.parametrize(
+    ("version", "model"), [*product(KEPT, MODELS), (3, "old-map"), (3, "votes")]
+)
 def test_a_run_predicts_as_it_did_with_no_model_and_no_training(
     version, model, tmp_path, monkeypatch
 ):
