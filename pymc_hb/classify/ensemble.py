@@ -151,11 +151,21 @@ class Ensemble(Saved):
         gaps = np.linalg.norm(likeness.known - likeness.known[other], axis=1)
         gaps = gaps[classes[core] != classes[core][other]]
         unlike = DEFAULTS.likeness * float(np.median(gaps[gaps > 0])) if gaps.any() else 1e6
-        ids = training.ids, training.can_hide, training.doubted_ids
         sizes, owners = np.bincount(training.patches), training.owners
         support = np.minimum(3 * (1 - sizes / np.bincount(owners, sizes)[owners]), 1) ** 2
-        fading, votes = (likeness, training.patches[core], support, unlike), training.votes
-        return cls(learners, priors, *ids, *fading, votes=votes, spilt=training.spilt)
+        return cls(
+            learners,
+            priors,
+            training.ids,
+            training.can_hide,
+            training.doubted_ids,
+            likeness,
+            training.patches[core],
+            support,
+            unlike,
+            training.votes,
+            training.spilt,
+        )
 
     def __call__(self, layers: Layers, patch_ids: np.ndarray | None = None) -> np.ndarray:
         """Scores (S, n, J). With `patch_ids` (n,), each pixel is scored without its own patch.
