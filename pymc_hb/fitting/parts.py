@@ -125,7 +125,7 @@ def with_stack_sampled(problem: Problem, schedule: Schedule, lower: Run) -> Run:
         replace(schedule, draws=None),  # type: ignore[arg-type]
         problem.spec.preset,
         as_judged=partial(_as_scene, problem, lower),
-        totals=[count * factor for factor in ((1,) if is_short else (1, 2, 3, 5))],
+        totals=[count * factor for factor in ((1,) if is_short else (1, 2, 3, 5, 8, 12))],
     )
     lower = _first_chains(lower, upper)
     stats = lower.sample_stats.assign(lp=lower.sample_stats["lp"] + upper.sample_stats["lp"])
