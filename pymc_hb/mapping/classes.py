@@ -130,10 +130,10 @@ class ClassMapper:
         logits = np.tensordot(self.weights.mean(0), scores, 1)
         ensemble, patch_ids = self.stack.ensemble, labels.groups[labels.labelled]
         assert ensemble
-        # The patches' vote is on their middles. A rim may lie over an edge.
-        middle = ~labels.rim[labels.labelled]
+        # The patches' vote is on their middles, and says nothing of a rim or of a stray.
+        middle = (~labels.rim & (labels.index == labels.group_classes))[labels.labelled]
         logits[middle] = ensemble.with_votes(logits[middle], patch_ids[middle])
-        spilt = ensemble.spilt_share(patch_ids) * ~middle
+        spilt = ensemble.spilt_share(patch_ids) * labels.rim[labels.labelled]
         judged = labelled_posterior(
             logits + self.offsets, labels, self.settings, means, spilt=spilt
         )

@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import ndimage
 
 import pymc_hb as hb
+from pymc_hb.classify.ensemble import Ensemble
 from pymc_hb.evaluation import synthetic_scene
 from tests.support.scenes import QUICK, fields, quick_fit, square_labels
 
@@ -47,3 +48,14 @@ def test_the_map_is_less_sure_where_pixels_are_mixed():
     sureness = quick_fit(mixed, square_labels(classes, margin=3)).class_probabilities.values.max(-1)
     at_edge = ndimage.maximum_filter(classes, 3) > ndimage.minimum_filter(classes, 3)
     assert 1 - sureness[at_edge].mean() > 5 * (1 - sureness[~at_edge].mean())
+
+
+def test_a_stray_is_judged_without_the_vote_on_its_patch(monkeypatch):
+    image, classes = fields(3, noise=0.3)
+    labels = square_labels(classes).values.copy()
+    labels[5::10, 5::10] = classes[5::10, 5::10] % 3 + 1
+    pooled = quick_fit(image, labels, screen_patches=False).label_error.values
+    monkeypatch.setattr(Ensemble, "with_votes", lambda _, logits, patch_ids: logits)
+    alone = quick_fit(image, labels, screen_patches=False).label_error.values
+    np.testing.assert_allclose(pooled[5::10, 5::10], alone[5::10, 5::10], atol=1e-6)
+    assert np.nanmax(abs(pooled - alone)) > 1e-3
