@@ -48,6 +48,10 @@ class Constants:
     classes, is judged at half strength."""
     vote_reach: float = 0.15
     """A patch's vote on another falls by e over this share of the usual distance between two."""
+    vote_tail: float = 0.7
+    """The power of a distance. Below 1, the nearest patches stand out and far ones still count."""
+    vote_nearness: float = 0.1
+    """The weight of the distance on the ground, against that between spectra."""
     vote_power: float = 1.4
     """The power of the votes' shares in the odds of a patch's class."""
     vote_error_rates: tuple[float, float] = (0.01, 0.25)
@@ -56,6 +60,8 @@ class Constants:
     """The prior log odds that the labels are careless, and the power of the votes in those odds."""
     spilling: tuple[float, float] = (0.2, 0.3)
     """The share of polygons that spill over an edge, and the share of such a rim that is wrong."""
+    rim_power: float = 0.3
+    """The labels on a rim are far from independent evidence that it spills."""
     many_strays: float = 0.1
     """With a larger share of strays, labels were not drawn as polygons."""
     patch_blocks: tuple[int, int] = (24, 10)

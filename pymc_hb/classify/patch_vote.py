@@ -17,12 +17,6 @@ OWN, SMOOTHED = ("broad", "shape"), ("broad_2", "shape_8")
 POOLED_PIXELS = 15
 """Points have no spread of their own, so that of their surroundings counts as this many pixels."""
 RIDGE, TURNS, ENOUGH, AT_ONCE = 0.01, 15, 4, 256
-TAIL = 0.7
-"""The power of a distance. Below 1, the nearest patches stand out and the far ones still count."""
-NEARNESS = 0.1
-"""The weight of the distance on the ground, against that between spectra."""
-RIM_POWER = 0.3
-"""The labels on a rim are far from independent evidence that it spills."""
 SILENCE = 1e-3
 """Every class gets this vote, so a patch that looks like no other keeps its label."""
 
@@ -76,8 +70,8 @@ def _likeness(means: np.ndarray, places: np.ndarray, n_classes: int) -> np.ndarr
     reach = np.hstack([np.partition(found[rows], rank, 1)[:, rank] + 1e-3 for rows in blocks])
     stretch = (reach / reach.mean()) ** 0.25
     for rows in blocks:
-        apart = (found[rows] / np.outer(stretch[rows], stretch)) ** TAIL
-        found[rows] = _loudness(apart + NEARNESS * _distances(places[rows], places))
+        apart = (found[rows] / np.outer(stretch[rows], stretch)) ** DEFAULTS.vote_tail
+        found[rows] = _loudness(apart + DEFAULTS.vote_nearness * _distances(places[rows], places))
     np.fill_diagonal(found, 0)
     return found
 
@@ -108,7 +102,7 @@ def _rims(shares: np.ndarray, patches: np.ndarray, count: int) -> tuple[np.ndarr
     polygons, labels = DEFAULTS.spilling
     wrong = labels * (1 - shares.clip(1e-4)) / shares.clip(1e-4)
     evidence = np.bincount(patches, np.log(1 - labels + wrong), count)
-    spills = expit(logit(polygons) + RIM_POWER * evidence)
+    spills = expit(logit(polygons) + DEFAULTS.rim_power * evidence)
     return labels * spills, spills[patches] * wrong / (1 - labels + wrong)
 
 
@@ -141,7 +135,9 @@ def patch_vote(
 
     # A label on a rim is voted on as a pixel, and by its own patch too.
     found, rim = chances[is_given][patches].astype(float), patches[is_rim]
-    logits = _logits(_loudness(_distances(rows[is_rim], means) ** TAIL), beliefs, beliefs.sum(0))
+    logits = _logits(
+        _loudness(_distances(rows[is_rim], means) ** DEFAULTS.vote_tail), beliefs, beliefs.sum(0)
+    )
     spilt, is_wrong = _rims(softmax(logits, 1)[is_given[rim]], rim, len(means))
     found[is_rim] *= 1 - is_wrong
     return Verdict(votes, spilt, found)

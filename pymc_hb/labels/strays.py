@@ -32,9 +32,7 @@ def _votes(padded: np.ndarray, places: np.ndarray, n_classes: int) -> np.ndarray
     return counts / np.sqrt(counts.sum(2, keepdims=True) + 1)
 
 
-def votes_of_alike(
-    rows: np.ndarray, given: np.ndarray, n_classes: int
-) -> list[tuple[float, np.ndarray]]:
+def votes_of_alike(rows: np.ndarray, given: np.ndarray, n_classes: int) -> list[np.ndarray]:
     """For `class_chances`: votes of the other labels (n,) whose features `rows` (n, D) are nearest.
 
     Neighbours alone mislead at borders, in fine-grained scenes, and where strays happen to crowd.
@@ -47,8 +45,7 @@ def votes_of_alike(
         order = np.take_along_axis(distances, some, 1).argsort(1)
         nearest.append(np.take_along_axis(some, order, 1))
     voters = np.eye(n_classes, dtype=bool)[given[np.concatenate(nearest)]]
-    pull = DEFAULTS.vote_pulls[-1]
-    return [(pull, voters[:, :count].sum(1) / np.sqrt(count + 1)) for count in ALIKE]
+    return [voters[:, :count].sum(1) / np.sqrt(count + 1) for count in ALIKE]
 
 
 def _fitted(is_given: np.ndarray, votes: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -73,21 +70,20 @@ def class_chances(
     index: np.ndarray,
     places: np.ndarray,
     n_classes: int,
-    further: Sequence[tuple[float, np.ndarray]] = (),
+    alike: Sequence[np.ndarray] = (),
 ) -> np.ndarray:
     """(n, J): the probable true class of the labels at `places` (n, 2) of `index` (H, W).
 
     The share of strays is learnt, so clean labels stay as they are however fine their grain.
-    `further` holds other evidence: the prior mean of its weight, and logits (n, J) in which no
-    label vouches for itself.
+    `alike` holds the `votes_of_alike`, each (n, J).
     """
     padded = np.pad(index, RADII[-1], constant_values=-1)
-    usual = np.array([*DEFAULTS.vote_pulls[:-1], *(pull for pull, _ in further)])
+    usual = np.array([*DEFAULTS.vote_pulls[:-1], *DEFAULTS.vote_pulls[-1:] * len(alike)])
 
     def part(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         votes = _votes(padded, places[rows], n_classes)
         is_given = index[tuple(places[rows].T)][:, None] == np.arange(n_classes)
-        return is_given, np.stack([*votes, *(logits[rows] for _, logits in further)])
+        return is_given, np.stack([*votes, *(logits[rows] for logits in alike)])
 
     rate, *pulls = _fitted(*part(slice(None, None, len(places) // MOST_FITTED + 1)), usual)
     chances = np.empty((len(places), n_classes), np.float32)

@@ -40,7 +40,7 @@ def test_the_most_similar_other_labels_vote(count):
     rng = np.random.default_rng(0)
     rows, given = rng.standard_normal((count, 4)), rng.integers(3, size=count)
     others = cdist(rows, rows).argsort(1)[:, 1:]
-    for size, (_, votes) in zip(strays.ALIKE, strays.votes_of_alike(rows, given, 3), strict=True):
+    for size, votes in zip(strays.ALIKE, strays.votes_of_alike(rows, given, 3), strict=True):
         expected = np.eye(3)[given[others[:, :size]]].sum(1)
         np.testing.assert_allclose(votes * np.sqrt(size + 1), expected)
 
