@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from sklearn.naive_bayes import GaussianNB
 from sklearn.tree import BaseDecisionTree
 
 import pymc_hb as hb
@@ -79,3 +80,18 @@ def test_a_prior_with_an_element_for_each_former_learner_still_serves(kind):
     expected = pm.logp(prior, np.full(7, 2.0)).eval()[[1, 5, 4, 2]]
     found = pm.logp(model["evidence_weights"], np.full(4, 2.0)).eval()
     np.testing.assert_allclose(found, expected)
+
+
+FINAL = np.load(RUNS / "format-3-final-predictions.npz")
+
+
+@pytest.mark.parametrize("model", sorted({name.split("/")[0] for name in FINAL if "/" in name}))
+def test_a_run_of_the_last_commit_of_format_3_predicts_as_it_did(model, tmp_path):
+    hb.load(RUNS / f"format-3-final-{model}.nc").save(tmp_path / "again.nc")
+    evidence = {"own-map": FINAL["evidence"], "own-classifier": GaussianNB()}.get(model)
+    found = hb.load(tmp_path / "again.nc").predict(
+        FINAL["other"], evidence=evidence, seed=0, progress=False
+    )
+    for name in (name.split("/")[1] for name in FINAL if name.startswith(f"{model}/")):
+        gaps = abs(found.maps[name].values - FINAL[f"{model}/{name}"].astype(float))
+        assert gaps.mean() < TOLERANCES.get(name, 1e-4), name
