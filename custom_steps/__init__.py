@@ -2,6 +2,7 @@
 
 from custom_steps.confused_labels import ConfusedLabels
 from custom_steps.distributions import InverseWishart, LogUniform
+from custom_steps.indicators import GaussianIndicators
 from custom_steps.noisy_labels import NoisyLabels
 from custom_steps.potts import ApproximationWarning, Potts
 from custom_steps.relabelling import relabel
@@ -12,6 +13,7 @@ from custom_steps.traces import label_probabilities, most_frequent_labels
 __all__ = [
     "ApproximationWarning",
     "ConfusedLabels",
+    "GaussianIndicators",
     "GibbsSweep",
     "InverseWishart",
     "LogUniform",

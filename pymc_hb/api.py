@@ -1,5 +1,6 @@
 """Build a model, sample it, or do both."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
@@ -8,19 +9,17 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_hb import pipeline
 from pymc_hb.errors import InputError
-from pymc_hb.fitting.declaration import declare_model
-from pymc_hb.fitting.large import lasting_seed
-from pymc_hb.fitting.preparation import prepare
-from pymc_hb.model.priors import Priors
+from pymc_hb.models.priors import Priors
+from pymc_hb.products.ownership import RUN
 from pymc_hb.progress import progress_shown, report
 from pymc_hb.result import Result
+from pymc_hb.runs import pipeline
+from pymc_hb.runs.large import lasting_seed
 from pymc_hb.runs.storage import read_run
 from pymc_hb.scene.inputs import read_inputs
 from pymc_hb.scene.memory import MemoryPlan, checked_limit
-from pymc_hb.settings import Schedule, available_cores, documented
-from pymc_hb.views.ownership import RUN
+from pymc_hb.settings import Schedule, documented
 
 
 def _as_map(old_map: Any) -> Any:
@@ -59,15 +58,16 @@ def build_model(
     priors: Priors = None,
     **settings: Any,
 ) -> pm.Model:
-    """Declare the model of an image, as one plain PyMC model on all its pixels.
+    """Declare the model of an image, as a plain PyMC model.
 
-    What you set is never overridden.
+    With labels or an old map, the default is the class model that `fit` samples, and `sample` also
+    unmixes the pixels under it. Any other model is of all pixels. What you set is never overridden.
     """
     sources = labels, _as_map(old_map), legend, old_image
     inputs = read_inputs(
         image, *sources, endmembers, materials, evidence, priors, preset=preset, **settings
     )
-    return declare_model(prepare(inputs, available_cores()))
+    return pipeline.build_model(inputs)
 
 
 @documented
@@ -96,7 +96,7 @@ def sample(
     sweeps = {"draws": draws, "tune": tune, "chains": chains, "keep_every": keep_every}
     schedule = Schedule.of(None, **sweeps, cores=cores, seed=seed, mp_ctx=mp_ctx)
     with progress_shown(progress):
-        return Result(pipeline.sample(pm.modelcontext(model), schedule, **options))
+        return Result(*pipeline.sample(pm.modelcontext(model), schedule, **options))
 
 
 @documented
@@ -112,6 +112,7 @@ def fit(
     materials: Any = None,
     evidence: Any = None,
     priors: Priors = None,
+    maps: Collection[str] | None = None,
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
@@ -139,7 +140,9 @@ def fit(
         "scheduler": scheduler,
         "work_dir": work_dir,
     }
-    schedule = Schedule.of(None, **sweeps, **tiles, cores=cores, seed=seed, mp_ctx=mp_ctx)
+    schedule = Schedule.of(
+        None, **sweeps, **tiles, cores=cores, seed=seed, mp_ctx=mp_ctx, maps=maps
+    )
     with progress_shown(progress):
         report("Reading the image")
         sources = labels, _as_map(old_map), legend, old_image
@@ -151,4 +154,4 @@ def fit(
         is_whole = memory.holds(inputs.valid.size, memory_limit is not None)
         if seed is None and work_dir is not None and not is_whole:
             schedule = replace(schedule, seed=lasting_seed(work_dir))
-        return Result(pipeline.fit(inputs, schedule, None if is_whole else memory))
+        return Result(*pipeline.fit(inputs, schedule, None if is_whole else memory))

@@ -1,5 +1,7 @@
-"""One line that shows what a fit or a prediction is doing."""
+"""While a fit or a prediction runs: one line that shows its progress, and Ctrl-C held back."""
 
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -35,3 +37,27 @@ def report(stage: str, done: int = 0, total: int = 1) -> None:
         (task,) = display.tasks
         if stage != task.description or not 0 <= done / total - task.completed < 0.025:
             display.update(task.id, description=stage, completed=done / total, refresh=True)
+
+
+class Stopped(Exception):
+    """Leaves `pm.sample`, which would answer a KeyboardInterrupt by starting the next chain."""
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into an event, so that it cannot fall inside half-done work."""
+    pressed = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield pressed
+        return
+
+    def note(*_: Any) -> None:
+        if pressed.is_set():
+            raise Stopped
+        pressed.set()
+
+    previous = signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, previous)

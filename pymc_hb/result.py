@@ -4,18 +4,24 @@ from collections.abc import Collection, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from pymc_hb.products import Products
+from pymc_hb.deliverables import Deliverables
+from pymc_hb.inference.diagnostics import Diagnostics, diagnose
+from pymc_hb.inference.run import Run, to_idata
+from pymc_hb.products import display
+from pymc_hb.products.comparison import Comparison, compare
+from pymc_hb.products.label_issues import label_issues
 from pymc_hb.progress import progress_shown
-from pymc_hb.runs.compat import to_idata
-from pymc_hb.runs.diagnostics import Diagnostics, diagnose
 from pymc_hb.runs.storage import read_run, write_run
 from pymc_hb.settings import Schedule, documented
-from pymc_hb.views import display
-from pymc_hb.views.comparison import Comparison, compare
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from pymc_hb.runs.problem import Memory
 
 
 def _map(name: str, doc: str) -> Any:
@@ -28,7 +34,7 @@ def _part(name: str, doc: str) -> Any:
 
 def _plot(name: str, doc: str) -> Any:
     def plot(self: "Result", ax: Any = None) -> Any:
-        from pymc_hb.views.plots import show
+        from pymc_hb.products.plots import show
 
         return show(self._run, name, ax)
 
@@ -36,7 +42,7 @@ def _plot(name: str, doc: str) -> Any:
     return plot
 
 
-class Result(Products):
+class Result(Deliverables):
     """Maps, draws and diagnostics. Get one from `fit`, `sample` or `load`.
 
     Maps have the dims (y, x, ...) and the image's coordinates. Where the image has no data they
@@ -64,16 +70,14 @@ class Result(Products):
 
     maps = _part("maps", "Every map, the model's other per-pixel variables included.")
     endmembers = _part("endmembers", "(endmember, band).")
-    model = _part("model", "The PyMC model. None for a result that was loaded or predicted.")
     class_names = _part("class_names", "The name of each class id, or the id if it has none.")
-    label_issues = _part("label_issues", "The labelled patches that may be wrong, worst first.")
     wrong_label_share = _part("wrong_label_share", "The estimated share of labels that are wrong.")
     held_out_agreement = _part(
         "held_out_agreement", "The share of held-out labels, wrong ones too, that were predicted."
     )
     held_out_score = _part("held_out_score", "The mean log probability of held-out labels.")
     settings = _part("keywords", "The settings in force, given or chosen, as keywords of `fit`.")
-    notes = _part("notes", "What was left out of the input, and where the sampler is not exact.")
+    notes = _part("notes", "What was left out of the input, and what else to beware of.")
     partial = _part("partial", "Whether the run was interrupted before its last draw.")
 
     plot_image = _plot(
@@ -104,6 +108,30 @@ class Result(Products):
     plot_cover = _plot("cover", "Each material's cover, above the width of its interval.")
     plot_overview = _plot("overview", "The main maps that this result has, in one figure.")
 
+    def __init__(self, run: Run, memory: "Memory | None" = None) -> None:
+        self._run, self._memory = run, memory
+
+    def _with(self, run: Run) -> Self:
+        return type(self)(run, self._memory)
+
+    @cached_property
+    def model(self) -> "pm.Model | None":
+        """The PyMC model, as `build_model` gives it. None if the result was loaded or predicted."""
+        if self._memory is None:
+            return None
+        problem = self._memory.problem
+        return self._memory.model or (problem.pixel_model() if problem else None)
+
+    @property
+    def unmixing_model(self) -> "pm.Model | None":
+        """The PyMC model whose draws gave the clusters and abundances, if it is still in memory."""
+        return self._memory.pixels.model if self._memory and self._memory.pixels else None
+
+    @property
+    def label_issues(self) -> pd.DataFrame | None:
+        """The labelled patches that may be wrong, worst first."""
+        return label_issues(self._run)
+
     @cached_property
     def idata(self) -> Any:
         """Every draw of the small variables, for ArviZ, with clusters matched across chains."""
@@ -122,7 +150,7 @@ class Result(Products):
 
     @property
     def evidence_weights(self) -> pd.DataFrame | None:
-        """For each source of evidence, its weight's posterior mean and 90% interval."""
+        """For each view and each outside source, its weight's posterior mean and 90% interval."""
         return display.evidence_weights(self._run)
 
     def diagnostics(self) -> Diagnostics:
@@ -147,17 +175,17 @@ class Result(Products):
         """Fit again with mended labels, or under other priors or settings.
 
         The image is not read again, and what is not named stays as it was. A prior of None
-        restores the default. Mended labels keep the features and the unmixing. Otherwise the
-        chains go on from where they stopped, unless the clusters or features change. A run in
-        tiles is made again from its image.
+        restores the default. The features and kernels are reused. The unmixing is kept if only the
+        labels, or the class model's priors and settings, change. Otherwise its chains go on from
+        where they stopped. A run in tiles is made again from its image.
         """
         earlier = self._run.settings | ({"draws": None} if self._run.chose_draws else {})
         sweeps = {"draws": draws, "tune": tune, "chains": chains, "keep_every": keep_every}
         schedule = Schedule.of(earlier, **sweeps, cores=cores, seed=seed)
-        from pymc_hb.pipeline import refit
+        from pymc_hb.runs.pipeline import refit
 
         with progress_shown(progress):
-            return Result(refit(self._run, schedule, labels, priors, settings))
+            return Result(*refit(self._run, self._memory, schedule, labels, priors, settings))
 
     @documented
     def predict(
@@ -188,14 +216,20 @@ class Result(Products):
             "work_dir": work_dir,
         }
         schedule = Schedule.of(earlier, **tiles, cores=cores, seed=seed)
-        from pymc_hb.pipeline import predict
+        from pymc_hb.runs.pipeline import predict
 
         with progress_shown(progress):
-            return Result(predict(self._run, image, evidence, missing_bands, maps, schedule))
+            return Result(
+                *predict(self._run, self._memory, image, evidence, missing_bands, maps, schedule)
+            )
 
     def compare(self, other: "Result") -> Comparison:
         """What changed from this result to `other`, on the same grid."""
-        return compare(self._run, other._run)
+        return compare(self._run, other._run, (self._variable, other._variable))
+
+    def _variable(self, name: str) -> Any:
+        models = filter(None, (self.model, self.unmixing_model))
+        return next((model[name] for model in models if name in model.named_vars), None)
 
     def save(self, path: str | PathLike) -> None:
         """Write the run to one netCDF file, which `load` reads."""
@@ -211,8 +245,10 @@ class Result(Products):
 def load(path: str | PathLike) -> Result:
     """Read a run that `Result.save` or the command line wrote."""
     run = read_run(Path(path))
-    if "origin" in run.recipe:
-        from pymc_hb.legacy.formats import frozen
+    if run.version.startswith(("0.1.", "0.2.")):
+        from pymc_hb.runs.compat.formats import converted
+        from pymc_hb.runs.problem import Memory
 
-        run = frozen(run)
+        run, predictor = converted(run)
+        return Result(run, Memory(predictor))
     return Result(run)

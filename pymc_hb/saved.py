@@ -1,6 +1,7 @@
 """Frozen dataclasses of arrays as an xarray Dataset and back, without pickles."""
 
 import json
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -14,7 +15,7 @@ UNSAVED = {"unsaved": True}
 class Saved:
     """A dataclass whose fields are arrays, plain values, tuples, dicts or others of this kind.
 
-    The names of a subclass and of its fields are part of the saved format.
+    The names of its fields are part of the saved format, as its own is in a table of kinds.
     """
 
 
@@ -47,8 +48,8 @@ def to_dataset(value: Saved) -> xr.Dataset:
     return xr.Dataset(flat, attrs={"layout": layout})
 
 
-def from_dataset(data: xr.Dataset) -> Any:
-    kinds = {kind.__name__: kind for kind in Saved.__subclasses__()}
+def from_dataset(data: xr.Dataset, kinds: Mapping[str, Callable[..., Any]]) -> Any:
+    """`kinds` gives what each saved name of a class is made by."""
 
     def unpacked(x: Any) -> Any:
         if isinstance(x, list):
@@ -64,6 +65,7 @@ def from_dataset(data: xr.Dataset) -> Any:
             case "labelled", parts:
                 return xr.DataArray(*unpacked(parts))
             case kind, items:
-                return (kinds | {"dict": dict})[kind](**{n: unpacked(v) for n, v in items.items()})
+                make = dict if kind == "dict" else kinds[kind]
+                return make(**{name: unpacked(value) for name, value in items.items()})
 
     return unpacked(json.loads(data.attrs["layout"]))

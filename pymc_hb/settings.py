@@ -101,12 +101,11 @@ class Settings(Keywords):
         100,
     )
     beta_classes: float | None = _about(
-        float, "Spatial smoothing of the classes. By default 0.1 (paper: 0.8).", 0, 100
+        float, "Spatial smoothing of the classes. By default 0 (paper: 0.8).", 0, 100
     )
     class_proportions: Any = _about(
         "a list of numbers",
-        "Prior weights of the classes, in the order of their ids. By default equal (paper: as"
-        " among the labels).",
+        "Prior weights of the classes, in the order of their ids. By default as among the labels.",
     )
     neighbours: int | None = _about((4, 8), "A pixel's neighbours. By default 8 (paper: 4).")
     brightness: bool | None = _about(
@@ -114,7 +113,7 @@ class Settings(Keywords):
         "Make abundances non-negative shares of each pixel's own brightness. On (paper: off).",
     )
     classifiers: bool | None = _about(
-        bool, "Let the classes observe the evidence of classifiers. On (paper: off)."
+        bool, "Let the class model give the classes, and not the clusters. On (paper: off)."
     )
     n_features: int | None = _about(
         int, "Spectral components that the clusters observe. By default 8 (paper: 0).", 0, 100
@@ -144,7 +143,7 @@ class Settings(Keywords):
         bool, "Draw the classes with the clusters summed out. On (paper: off)."
     )
     clean_start: bool | None = _about(
-        bool, "Start the clusters from the labels that the classifiers believe. On (paper: off)."
+        bool, "Start the clusters from the labels that the class model believes. On (paper: off)."
     )
     tempering: float | None = _about(
         float,
@@ -182,10 +181,22 @@ class Settings(Keywords):
         " the mixing. By default the obvious ones; 'none' for none.",
     )
     exact: bool | None = _about(
-        bool, "Turn off all that departs from Bayes' rule, at a cost in accuracy. Off."
+        bool,
+        "Sample classes, clusters and abundances as one exact model, as the paper does. It is less"
+        " accurate. Off.",
     )
 
 
+MAPS = (
+    *("classes", "class_probabilities", "label_error", "novelty", "change_probability"),
+    *("clusters", "abundances", "abundance_sd", "abundances_low", "abundances_high"),
+    *("brightness", "brightness_sd", "residual"),
+    *("cover", "cover_low", "cover_high", "cover_distance"),
+)
+"""All that a fit can make."""
+RETIRED = {"classifiers", "tempering", "abundance_evidence", "brightness", "sum_out", "teachers"}
+RETIRED |= {"patch_discount"}
+"""They still work, and are hidden from the command's help."""
 OF_READING = ("missing_bands", "find_fill", "other_bands")
 """The settings that act on the cube, which a refit no longer has."""
 
@@ -196,8 +207,8 @@ class Schedule(Keywords):
 
     draws: int = _about(
         int,
-        "Sweeps that each chain keeps. By default 100 (paper: 250; a model of your own: 500), and"
-        " up to 12 times as many until the checks pass.",
+        "Sweeps that each chain keeps. By default 200, or 100 without classes (paper: 250; a model"
+        " of your own: 500), and more until the checks pass.",
         1,
     )
     tune: int = _about(
@@ -209,6 +220,11 @@ class Schedule(Keywords):
     )
     seed: int = _about(int, "One seed gives one result, on any cores. By default a new one.")
     cores: int = _about(int, "By default all. Those that the chains leave over become threads.", 1)
+    maps: Any = _about(
+        "list of str",
+        "The names of the maps to make. The others are None. By default all. Without those of the"
+        " unmixing, a fit is several times faster and gives the same classes.",
+    )
     progress: bool = _about("True or False", "Show the progress. On.", default=False)
     mp_ctx: Any = _about(
         "a start method or a multiprocessing context",
@@ -237,6 +253,11 @@ class Schedule(Keywords):
         """What the `keywords` leave open is as in the settings of an `earlier` run."""
         given = (earlier or {}) | {n: value for n, value in keywords.items() if value is not None}
         schedule = cls.checked(**{name: given.get(name) for name in cls.about()})
+        if (maps := schedule.maps) is not None:
+            names = [maps] if isinstance(maps, str) else list(dict.fromkeys(maps))
+            if (unknown := [name for name in names if name not in MAPS]) or not names:
+                raise InputError(f"maps must name some of {', '.join(MAPS)}, got {unknown}.")
+            schedule = replace(schedule, maps=names)
         return schedule.with_defaults(cores=available_cores(), seed=new_seed())
 
 
@@ -272,9 +293,6 @@ INPUTS = {
         "as image",
         "The image of the old map's date. Where the ground looks the same, the class stays.",
     ),
-    "maps": About(
-        "list of str", "The names of the maps to make. The others are None. By default all."
-    ),
     "endmembers": About(
         "array (R, band), library, or int",
         "The pure spectra, or how many to extract. By default their number is estimated too.",
@@ -286,7 +304,7 @@ INPUTS = {
     ),
     "evidence": About(
         "an unfitted scikit-learn classifier, or probabilities (y, x, class)",
-        "Evidence of your own, beside the built-in learners. A classifier sees each pixel's bands."
+        "Evidence of your own, for the class model. A classifier sees each pixel's bands."
         " Probabilities are in the order of the class ids. By default there is none.",
     ),
     "priors": About(

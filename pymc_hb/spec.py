@@ -42,7 +42,7 @@ _UNLABELLED = _PAPER | {
 }
 _LABELLED = _UNLABELLED | {
     "classifiers": True,
-    "beta_classes": 0.1,
+    "beta_classes": 0.0,
     "beta_clusters": 0.0,
     "tempering": 0.0,
     "smoothing": 2,
@@ -55,6 +55,7 @@ _LABELLED = _UNLABELLED | {
     "teachers": "agreeing",
 }
 _CLUSTERS_ALONE = {
+    "beta_classes": 0.1,
     "tempering": 0.3,
     "patch_discount": 0.5,
     "covariance": "full",
@@ -127,12 +128,13 @@ class Spec:
         return PRESETS[self.settings.preset]
 
     @property
-    def wants_learners(self) -> bool:
+    def uses_class_model(self) -> bool:
+        """To give the classes, or to screen the labels for a model whose clusters give them."""
         settings = self.settings
         return bool(settings.classifiers or settings.screen_patches or settings.clean_start)
 
     def kind(self, has_classes: bool) -> str:
-        """Which builder declares it. Retired settings couple the parts, as the paper does."""
+        """It is "default", "paper", or "coupled" where the settings join the parts otherwise."""
 
         def is_as(usual: dict[str, Any], *names: str) -> bool:
             return all(getattr(self.settings, name) == usual[name] for name in names)
@@ -142,9 +144,8 @@ class Spec:
             return "paper" if is_plain and "confidence" not in self.priors else "coupled"
         if self.settings.exact or not self.settings.n_features:
             return "coupled"
-        if has_classes:
-            return "stacked" if is_as(_LABELLED, *_OF_STRUCTURE) else "coupled"
-        return "unlabelled" if is_as(_UNLABELLED, *_OF_STRUCTURE) else "coupled"
+        usual = _LABELLED if has_classes else _UNLABELLED
+        return "default" if is_as(usual, *_OF_STRUCTURE) else "coupled"
 
     def settled(self, n_classes: int) -> "Spec":
         """With the preset's value for each setting that is still open."""
@@ -162,7 +163,7 @@ class Spec:
             raise InputError(
                 "tempering=0 leaves no evidence. It needs labels and classifiers=True."
             )
-        if n_classes and preset.equal_classes:
+        if n_classes and preset.equal_classes and not settings.classifiers:
             settings = settings.with_defaults(class_proportions=[1.0] * n_classes)
         return replace(self, settings=settings)
 

@@ -15,7 +15,7 @@ import rasterio
 import pymc_hb as hb
 from pymc_hb.cli import main, runs
 from pymc_hb.settings import Settings
-from pymc_hb.views import report
+from pymc_hb.products import report
 from tests.support.made_up import NORTH_UP, UTM, made_up_result
 from tests.support.scenes import fields as fields_of_classes
 from tests.support.scenes import scattered_labels

@@ -10,7 +10,7 @@ from custom_steps.graph.view import ModelView, State
 from custom_steps.kernels.labels import add_to_given
 from custom_steps.kernels.vector_math import IMPOSSIBLE
 from custom_steps.noisy_labels import NoisyLabelsRV
-from custom_steps.simulation import Term
+from custom_steps.simulation import Term, as_logits, rows_term
 
 
 class NoisyLabelsFactor(Factor):
@@ -38,6 +38,7 @@ class NoisyLabelsFactor(Factor):
         self.given = view.observed[self.name].ravel().astype(np.int32)
         weights = 1.0 if self.options.weights is None else self.options.weights.ravel()
         self.weights = np.broadcast_to(weights, sites.shape)
+        self._has_repeats = len(np.unique(sites)) < len(sites)
 
     def _meant(self, state: State) -> np.ndarray:
         """The labels with their shifts undone."""
@@ -74,10 +75,14 @@ class NoisyLabelsFactor(Factor):
         confidence = self.confidence(state).ravel()
         with np.errstate(divide="ignore"):
             odds = np.log(confidence) - np.log((1 - confidence) / (self.options.n_labels - 1))
-        size = self.view.lattices[field].size
+        size, odds = self.view.lattices[field].size, np.clip(odds, IMPOSSIBLE, -IMPOSSIBLE)
+        if self._has_repeats:
+            cells = self.labelled * n_labels + self._meant(state)
+            rows = np.bincount(cells, self.weights * odds, size * n_labels).reshape(size, -1)
+            return rows_term(as_logits(rows))
         meant, gain = np.zeros(size, np.int32), np.zeros(size, np.float32)
         meant[self.labelled] = self._meant(state)
-        gain[self.labelled] = self.weights * np.clip(odds, IMPOSSIBLE, -IMPOSSIBLE)
+        gain[self.labelled] = self.weights * odds
         return lambda logits, pixels: add_to_given(logits, pixels, meant, gain)
 
 
@@ -102,7 +107,11 @@ def recognise_noisy_labels(view: ModelView, variable: Variable) -> NoisyLabelsFa
     if found is None or view.parents(confidence) & view.lattices.keys():
         return None
     field, sites = found
-    one_each = sites.shape == view.observed[variable.name].shape == (len(np.unique(sites)),)
+    options = variable.owner.op.options
+    # Calibration and the choice of teachers take a site to have one label.
+    may_repeat = options.powers is None and options.teachers == "all"
+    count = sites.size if may_repeat else len(np.unique(sites))
+    one_each = sites.shape == view.observed[variable.name].shape == (count,)
     if not one_each or (patches := _patches(view, shift, len(sites))) is None:
         return None
     return NoisyLabelsFactor(view, variable, field, sites, patches)

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from custom_steps.factors.amounts import recognise_amounts
 from custom_steps.factors.base import Factor, GenericFactor
 from custom_steps.factors.confused_labels import recognise_confused_labels
+from custom_steps.factors.indicators import recognise_indicators
 from custom_steps.factors.mixing import recognise_mixing
 from custom_steps.factors.noisy_labels import recognise_noisy_labels
 from custom_steps.factors.potts import PottsFactor
@@ -52,7 +53,8 @@ class Structure:
         factor: Factor | None = None
         if is_distribution and family_of(variable):
             latents = self.per_pixel - view.lattices.keys()
-            factor = recognise_clusters(view, variable, n_labels)
+            factor = recognise_indicators(view, variable)
+            factor = factor or recognise_clusters(view, variable, n_labels)
             factor = factor or recognise_amounts(view, variable, n_labels, self.factors)
             factor = factor or recognise_mixing(view, variable, latents)
             factor = factor or recognise_noisy_labels(view, variable)

@@ -16,7 +16,8 @@ from custom_steps.steps.amounts import AmountsUpdate
 from custom_steps.steps.calibration import CalibrationUpdate
 from custom_steps.steps.confidence import ConfidenceUpdate
 from custom_steps.steps.counts import PoissonFactorUpdate
-from custom_steps.steps.errors import ErrorUpdate, error_parameters
+from custom_steps.steps.coupled import CoupledLabelUpdate, ProcessUpdate, process_parameters
+from custom_steps.steps.joint import JointUpdate, error_parameters
 from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
 from custom_steps.steps.latent import LatentUpdate
 from custom_steps.steps.loadings import LoadingsUpdate
@@ -28,7 +29,9 @@ from custom_steps.steps.variances import CovarianceUpdate, DiagonalCovarianceUpd
 
 UPDATES: tuple[type[Update], ...] = (
     CalibrationUpdate,
-    ErrorUpdate,
+    JointUpdate,
+    ProcessUpdate,
+    CoupledLabelUpdate,
     LabelUpdate,
     AmountsUpdate,
     LatentUpdate,
@@ -86,16 +89,18 @@ def assign_updates(structure: Structure, names: Collection[str] | None = None) -
     for calibration in calibrations(structure):
         together = CalibrationUpdate(structure, calibration, names)
         updates |= dict.fromkeys(filter(None, [*together.parameters, together.shifts]), together)
-    errors = [
-        name
-        for name in error_parameters(structure).keys() - structure.per_pixel
-        if (names is None or name in names) and structure.view.free[name].dtype.startswith("float")
-    ]
-    if errors:
-        updates |= dict.fromkeys(sorted(errors), ErrorUpdate(structure, errors))
+    for joint, found in (JointUpdate, error_parameters), (ProcessUpdate, process_parameters):
+        block = [
+            name
+            for name in sorted({*found(structure)} - structure.per_pixel)
+            if names is None or name in names
+            if structure.view.free[name].dtype.startswith("float")
+        ]
+        if block:
+            updates |= dict.fromkeys(block, joint(structure, block))
     for name in _candidates(structure):
         if (names is None or name in names) and name not in updates:
-            kinds = (SliceUpdate,) if _is_constrained(structure, name) else UPDATES[2:]
+            kinds = (SliceUpdate,) if _is_constrained(structure, name) else UPDATES[3:]
             matches = (kind.match(structure, name) for kind in kinds)
             if update := next(filter(None, matches), None):
                 updates[name] = update

@@ -20,7 +20,7 @@ from scipy import ndimage
 
 import pymc_hb as hb
 from pymc_hb.io.grid import Grid
-from pymc_hb.runs.run import Run
+from pymc_hb.inference.run import Run
 
 REPEATS, N_CLASSES = 200, 6
 JOBS = {

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import pymc_hb as hb
 from pymc_hb.evaluation import synthetic_scene
-from pymc_hb.mapping.tiles import cuts_of
+from pymc_hb.runs.tiles import cuts_of
 from pymc_hb.scene.memory import MAX_TILE_SIDE, MIN_TILE_SIDE
 
 BANDS = 200

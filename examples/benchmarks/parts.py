@@ -16,12 +16,12 @@ from map_labels import MapCase, load_case, map_names
 from pages import table
 from scoring import map_scores
 
-from pymc_hb.builders.problem import Problem
-from pymc_hb.classify import ensemble
-from pymc_hb.fitting.parts import _stack_model
-from pymc_hb.fitting.preparation import with_stack
-from pymc_hb.mapping.classes import ClassMapper
-from pymc_hb.sampling.rounds import sample_model
+from pymc_hb.runs.problem import Problem
+from pymc_hb.runs.compat import ensemble_3 as ensemble
+from pymc_hb.runs.parts import _stack_model
+from pymc_hb.runs.preparation import with_stack
+from pymc_hb.runs.compat.mapper_3 import ClassMapper
+from pymc_hb.inference.rounds import sample_model
 from pymc_hb.scene.inputs import read_inputs
 from pymc_hb.settings import Schedule
 

@@ -14,8 +14,8 @@ from scenes import REAL
 from scipy.optimize import linear_sum_assignment
 
 from pymc_hb import evaluation
-from pymc_hb.views.palette import class_colors, distinct_colors
-from pymc_hb.views.plots.canvas import painted, set_title, show_map
+from pymc_hb.products.palette import class_colors, distinct_colors
+from pymc_hb.products.plots.canvas import painted, set_title, show_map
 
 DPI = 80
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from pymc_hb.defaults import DEFAULTS
 from pymc_hb.errors import InputError
-from pymc_hb.labels.old_map import OldMap
 from pymc_hb.saved import Saved
-from pymc_hb.scene.layers import blurred, unit_scale
+from pymc_hb.scene.features import blurred, unit_scale
+from pymc_hb.scene.old_map import OldMap
 from pymc_hb.scene.scene import Scene
 
+THRESHOLD = 2.0
+"""Standard deviations of two dates' log difference at which change is as likely as not."""
 STEEPNESS, BLUR = 3.0, 0.7
 """Log-odds of change for each standard deviation of log difference; the blur of that difference."""
 LEAST_DIFFERENCE, LEAST_SPREAD = 0.02, 0.25
@@ -55,7 +56,7 @@ class Change(Saved):
         sizes = cls(gains, seasons).log_odds(scene, old_map)[known]
         low, middle = np.quantile(sizes, [0.16, 0.5])
         spread = max(middle - low, LEAST_SPREAD)
-        threshold = middle + DEFAULTS.change_threshold * spread
+        threshold = middle + THRESHOLD * spread
         return cls(gains, seasons, float(threshold), float(STEEPNESS / spread))
 
     def log_odds(self, scene: Scene, old_map: OldMap) -> np.ndarray:

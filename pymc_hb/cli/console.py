@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from pymc_hb.errors import InputWarning
-from pymc_hb.views.text import printable
+from pymc_hb.products.text import printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -18,8 +18,8 @@ from pymc_hb.cli.options import (
 )
 from pymc_hb.cli.runs import TILES, TILES_CLAIM, conclude, run_and_write
 from pymc_hb.errors import InputError
-from pymc_hb.views.folder import check_folder
-from pymc_hb.views.ownership import DEMO_NOTE, OUTPUTS, RUN
+from pymc_hb.products.folder import check_folder
+from pymc_hb.products.ownership import DEMO_NOTE, OUTPUTS, RUN
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,9 +9,9 @@ from pymc_hb.cli.options import Out, Overwrite, RunPath, flag
 from pymc_hb.cli.points import Of, ZoneField, ZonesFile
 from pymc_hb.cli.runs import Polygons, run_file
 from pymc_hb.errors import InputError
-from pymc_hb.views.folder import check_folder
-from pymc_hb.views.ownership import REPORT, RUN
-from pymc_hb.views.text import printable
+from pymc_hb.products.folder import check_folder
+from pymc_hb.products.ownership import REPORT, RUN
+from pymc_hb.products.text import printable
 
 if TYPE_CHECKING:
     from pymc_hb.result import Result

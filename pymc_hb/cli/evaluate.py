@@ -8,8 +8,8 @@ from pymc_hb.cli.console import complain, plain_warnings, say
 from pymc_hb.cli.options import LabelFileOptions, RunPath, flag
 from pymc_hb.cli.points import estimate_areas
 from pymc_hb.cli.runs import run_file
-from pymc_hb.views.ownership import EVALUATION, REPORT, RUN, is_ours
-from pymc_hb.views.text import printable
+from pymc_hb.products.ownership import EVALUATION, REPORT, RUN, is_ours
+from pymc_hb.products.text import printable
 
 if TYPE_CHECKING:
     from pymc_hb.evaluation.accuracy import Accuracy
@@ -78,8 +78,8 @@ def save_evaluation(
     result: "Result", run: Path, accuracy: "Accuracy", truth: str, notes: list[str], overwrite: bool
 ) -> list[Path]:
     """Write the tables beside the file `run` and into its report. Returns the files written."""
-    from pymc_hb.views.report import add_section
-    from pymc_hb.views.tables import write_csv
+    from pymc_hb.products.report import add_section
+    from pymc_hb.products.tables import write_csv
 
     # Several runs saved from Python may share a folder.
     prefix = "" if run.name == RUN else f"{run.stem}_"

@@ -23,7 +23,7 @@ from pymc_hb.cli.options import (
 from pymc_hb.cli.priors import parse_priors
 from pymc_hb.cli.runs import Polygons, conclude, run_and_write
 from pymc_hb.errors import InputError
-from pymc_hb.views.folder import check_folder
+from pymc_hb.products.folder import check_folder
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -157,6 +157,8 @@ def read_values(flags: dict[str, Any], image: "xr.DataArray") -> dict[str, Any]:
             raise InputError(
                 f"--class-proportions takes numbers with commas between, got {text!r}."
             )
+    if (text := flags.get("maps")) is not None:
+        values["maps"] = [name.strip() for name in text.split(",")]
     if flags.get("prior"):
         values["priors"] = parse_priors(flags["prior"])
     return values

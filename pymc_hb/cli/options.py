@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from pymc_hb.settings import About, Schedule, Settings
+from pymc_hb.settings import RETIRED, About, Schedule, Settings
 
 
 def flag(text: str, metavar: str | None = None, **more: Any) -> Parameter:
@@ -94,6 +94,7 @@ _TEXT_FLAGS = {
     "confidence": "NUMBER|FILE",
     "class_proportions": "3,1,...",
     "other_bands": "LIST",
+    "maps": "LIST",
     "memory_limit": "SIZE",
     "scheduler": "ADDRESS",
 }
@@ -109,7 +110,13 @@ def _flags(title: str, order: int, about: Mapping[str, About], names: Iterable[s
             kind = type(kind[0])
         elif isinstance(kind, str):
             kind = str if metavar else bool
-        parts.append((name, Annotated[kind | None, flag(about[name].text, metavar)], None))
+        parts.append(
+            (
+                name,
+                Annotated[kind | None, flag(about[name].text, metavar, show=name not in RETIRED)],
+                None,
+            )
+        )
     group = make_dataclass(title, parts, frozen=True)
     group.__module__ = __name__  # Python 3.11 says "types", which cyclopts would not look into.
     return _group(title, order)(group)
@@ -117,7 +124,7 @@ def _flags(title: str, order: int, about: Mapping[str, About], names: Iterable[s
 
 ModelOptions: Any = _flags("Model", 4, Settings.about(), Settings.about())
 SamplingOptions: Any = _flags(
-    "Sampling", 5, Schedule.about(), ["draws", "tune", "chains", "keep_every"]
+    "Sampling", 5, Schedule.about(), ["draws", "tune", "chains", "keep_every", "maps"]
 )
 RunningOptions: Any = _flags(
     "Running",

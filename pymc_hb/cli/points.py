@@ -7,8 +7,8 @@ import pymc_hb as hb
 from pymc_hb.cli.console import say
 from pymc_hb.cli.options import RunPath, flag
 from pymc_hb.cli.runs import run_file
-from pymc_hb.views.ownership import RUN
-from pymc_hb.views.text import printable
+from pymc_hb.products.ownership import RUN
+from pymc_hb.products.text import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +68,7 @@ def estimate_areas(
     of: Of = "classes",
 ) -> int:
     """Estimate areas, accuracies and the error matrix, and add them to the run's report."""
-    from pymc_hb.views.assessment import assess_points, write_assessment
+    from pymc_hb.products.assessment import assess_points, write_assessment
 
     loaded = hb.load(path := run_file(run))._run
     found = assess_points(loaded, points, zones, zone_field, method, field, of)
@@ -102,7 +102,7 @@ def _as_text(areas: "pd.DataFrame") -> str:
 
 
 def _summary(areas: "pd.DataFrame") -> str:
-    from pymc_hb.runs.areas import FAILING, failed_classes
+    from pymc_hb.products.areas import FAILING, failed_classes
 
     overall, unit = _span(areas.iloc[0], "overall_accuracy", "overall_", ".1%"), _unit(areas)
     text = (

@@ -18,8 +18,8 @@ from pymc_hb.cli.options import (
 )
 from pymc_hb.cli.runs import Polygons, conclude, run_and_write, run_file
 from pymc_hb.errors import InputError
-from pymc_hb.views.folder import check_folder
-from pymc_hb.views.ownership import RUN
+from pymc_hb.products.folder import check_folder
+from pymc_hb.products.ownership import RUN
 
 
 def predict(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from pymc_hb.cli.console import INTERRUPTED, say
 from pymc_hb.cli.options import flag
 from pymc_hb.errors import InputError
-from pymc_hb.views.ownership import REPORT, RUN
+from pymc_hb.products.ownership import REPORT, RUN
 
 if TYPE_CHECKING:
     from pymc_hb.result import Result
@@ -41,7 +41,7 @@ def run_and_write(
     polygons: bool = False,
 ) -> "Result":
     """Call `run` with the folder for its tiles, and write its result and the readers' `notes`."""
-    from pymc_hb.views.outputs import write_folder
+    from pymc_hb.products.outputs import write_folder
 
     tiles, claim, is_new = out / TILES, out / TILES_CLAIM, not out.exists()
     try:
@@ -70,7 +70,7 @@ def run_and_write(
 
 def conclude(result: "Result", out: Path, shown: list[str]) -> int:
     """Print the outcome, without the notes already `shown`, and return the exit status."""
-    from pymc_hb.views.display import as_text
+    from pymc_hb.products.display import as_text
 
     say(f"Verdict: {result.diagnostics().verdict}")
     say(as_text(result._run, shown))

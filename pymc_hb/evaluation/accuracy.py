@@ -11,9 +11,9 @@ from pymc_hb.errors import InputError, warn_input
 from pymc_hb.evaluation.metrics import has_label
 from pymc_hb.io.arguments import opened_labels
 from pymc_hb.io.files import listing
-from pymc_hb.labels.training import as_grid
+from pymc_hb.products.text import printable
 from pymc_hb.result import Result
-from pymc_hb.views.text import printable
+from pymc_hb.scene.labels import as_grid
 
 
 @dataclass(frozen=True, repr=False, eq=False)

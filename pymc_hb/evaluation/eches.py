@@ -33,9 +33,9 @@ class Eches:
         import pymc_hb.stages as stages
         from custom_steps import label_probabilities
         from pymc_hb.api import sample
-        from pymc_hb.labels.training import TrainingLabels
-        from pymc_hb.spectra.cube import Cube
-        from pymc_hb.spectra.survey import survey
+        from pymc_hb.io.cube import Cube
+        from pymc_hb.scene.labels import TrainingLabels
+        from pymc_hb.scene.survey import survey
 
         valid = survey(Cube(image)).valid
         training = TrainingLabels.read(labels, valid)

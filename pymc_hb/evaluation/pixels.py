@@ -12,7 +12,7 @@ class PixelTable:
     """The P pixels that have data, in the bands that have any."""
 
     def __init__(self, image: Any, labels: Any) -> None:
-        from pymc_hb.labels.training import TrainingLabels
+        from pymc_hb.scene.labels import TrainingLabels
 
         if isinstance(image, xr.DataArray) and {"y", "x"} <= set(image.dims):
             image = image.transpose("y", "x", ...)

@@ -125,21 +125,26 @@ def _cluster_map(
 
 def _potts_map(shape: tuple[int, int], n_clusters: int, rng: np.random.Generator) -> np.ndarray:
     """Gibbs sweeps from a random map, stopped early: at equilibrium one cluster takes it all."""
-    from custom_steps import simulation
-    from custom_steps.kernels.vector_math import new_key
-    from custom_steps.lattice import Lattice
+    from custom_steps.toolkit import (
+        Lattice,
+        draw_labels,
+        for_each_colour,
+        neighbour_term,
+        new_key,
+        total_logits,
+    )
 
     lattice = Lattice(shape)
     labels = rng.integers(n_clusters, size=lattice.size, dtype=np.int32)
-    terms = [simulation.neighbour_term(lattice, labels, GRANULARITY)]
+    terms = [neighbour_term(lattice, labels, GRANULARITY)]
 
     def update(pixels: np.ndarray) -> None:
-        logits = simulation.total_logits(terms, pixels, n_clusters)
-        simulation.draw_labels(logits, pixels, new_key(rng), labels)
+        logits = total_logits(terms, pixels, n_clusters)
+        draw_labels(logits, pixels, new_key(rng), labels)
 
     # A region's area grows in step with the sweeps, so small scenes keep many regions.
     for _ in range(np.clip(lattice.size // PIXELS_PER_SWEEP, *SWEEP_LIMITS)):
-        simulation.for_each_colour(lattice, True, update)
+        for_each_colour(lattice, True, update)
     return labels.reshape(shape)
 
 

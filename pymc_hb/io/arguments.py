@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_hb.io.cube import as_image
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.images import lazy_image, open_image
 from pymc_hb.io.labels import open_labels
@@ -14,7 +15,6 @@ from pymc_hb.io.rasters import open_cube
 from pymc_hb.io.rasters.alignment import align
 from pymc_hb.io.rasters.raster import Selection
 from pymc_hb.io.rasters.stac import is_item_object
-from pymc_hb.spectra.cube import as_image
 
 
 def _is_path(value: Any) -> bool:

@@ -19,7 +19,7 @@ from pymc_hb.io.files import PathLike, located, reading
 from pymc_hb.io.quality import is_quality_band
 from pymc_hb.io.rasters import alignment, open_cube
 from pymc_hb.io.rasters.raster import Raster, Selection, check_size
-from pymc_hb.spectra.resampling import format_band_numbers, parse_band_numbers
+from pymc_hb.io.resampling import format_band_numbers, parse_band_numbers
 
 if TYPE_CHECKING:
     import xarray as xr

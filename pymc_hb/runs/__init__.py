@@ -1,1 +1,1 @@
-"""A finished run: its record, its file, its diagnostics and the labels that it doubts."""
+"""A fit, a refit and a prediction from end to end, whole or in tiles, and a run's file."""

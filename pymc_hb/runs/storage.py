@@ -10,21 +10,12 @@ import xarray as xr
 
 from pymc_hb.errors import InputError
 from pymc_hb.files import GuardedFile, whole_file
-from pymc_hb.runs.run import Run
+from pymc_hb.inference.run import Run
+from pymc_hb.saved import UNSAVED
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _SAVED_AS = {"given_names": "class_names", "given_colors": "class_colors"}
-_UNSAVED = (
-    "declare",
-    "classifier",
-    "inputs",
-    "problem",
-    "last_states",
-    "lower",
-    "scene",
-    "_derived",
-)
 LAZY_BYTES = 2**29
 """Maps larger than this stay in the file, and are read as they are used."""
 
@@ -51,9 +42,10 @@ def write_run(path: Path, run: Run) -> None:
 
     if not path.parent.is_dir():
         raise InputError(f"Cannot save {path}: the folder {path.parent} does not exist.")
-    values = {_SAVED_AS.get(part.name, part.name): getattr(run, part.name) for part in fields(run)}
+    names = [part.name for part in fields(run) if part.metadata != UNSAVED]
+    values = {_SAVED_AS.get(name, name): getattr(run, name) for name in names}
     groups = {name: value for name, value in values.items() if isinstance(value, xr.Dataset)}
-    record = {name: value for name, value in values.items() if name not in (*groups, *_UNSAVED)}
+    record = {name: value for name, value in values.items() if name not in groups}
     attrs = {"format": "pymc-hb run", "format_version": FORMAT_VERSION}
     with whole_file(path) as scratch, GuardedFile(scratch) as file:
         with (

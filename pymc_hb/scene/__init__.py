@@ -1,1 +1,1 @@
-"""One date of one place: what the user gave, its pixels, and what the learners see of them."""
+"""One image and its sources of labels, checked, and reduced to what the models observe."""

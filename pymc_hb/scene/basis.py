@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.cube import Cube
 from pymc_hb.saved import Saved
+from pymc_hb.scene.gaps import Factors, FilledCube
+from pymc_hb.scene.matching import on_fitted_bands
+from pymc_hb.scene.measures import ErrorShapes
+from pymc_hb.scene.projection import Axes
+from pymc_hb.scene.resemblance import Landmarks
 from pymc_hb.settings import Settings
-from pymc_hb.spectra.cube import Cube
-from pymc_hb.spectra.gaps import Factors, FilledCube
-from pymc_hb.spectra.landmarks import Landmarks
-from pymc_hb.spectra.matching import on_fitted_bands
-from pymc_hb.spectra.measures import ErrorShapes
-from pymc_hb.spectra.projection import Axes
 
 
 @dataclass(frozen=True)

@@ -10,25 +10,24 @@ import xarray as xr
 
 from pymc_hb.errors import InputError, collected_notes
 from pymc_hb.io.arguments import opened_image, opened_layers
+from pymc_hb.io.cube import Cube, as_image, names_of_bands
 from pymc_hb.io.libraries import library_column, read_library
 from pymc_hb.io.objects import files_behind, on_grid_of
-from pymc_hb.labels.training import checked_confidence, checked_proportions
 from pymc_hb.scene.basis import Basis
-from pymc_hb.scene.evidence import classifier_in, own_map_cube
+from pymc_hb.scene.endmembers import choose_endmembers, on_spectral_bands, widened
+from pymc_hb.scene.features import component_axes
+from pymc_hb.scene.gaps import Factors, FilledCube, count_gaps, learn_factors, report_gaps
+from pymc_hb.scene.labels import checked_confidence, checked_proportions
+from pymc_hb.scene.library import MaterialLibrary
+from pymc_hb.scene.measures import ErrorShapes
+from pymc_hb.scene.other_bands import other_bands
+from pymc_hb.scene.projection import Axes, preview_axes
+from pymc_hb.scene.resemblance import Landmarks
 from pymc_hb.scene.scene import Unread
-from pymc_hb.scene.sources import GivenOldMap, read_sources
+from pymc_hb.scene.sources import GivenOldMap, classifier_in, own_map_cube, read_sources
+from pymc_hb.scene.survey import Survey, survey
 from pymc_hb.settings import Settings
 from pymc_hb.spec import Spec, checked_settings
-from pymc_hb.spectra.cube import Cube, as_image, names_of_bands
-from pymc_hb.spectra.endmembers import choose_endmembers, on_spectral_bands, widened
-from pymc_hb.spectra.features import component_axes
-from pymc_hb.spectra.gaps import Factors, FilledCube, count_gaps, learn_factors, report_gaps
-from pymc_hb.spectra.landmarks import Landmarks
-from pymc_hb.spectra.library import MaterialLibrary
-from pymc_hb.spectra.measures import ErrorShapes
-from pymc_hb.spectra.other_bands import other_bands
-from pymc_hb.spectra.projection import Axes, preview_axes
-from pymc_hb.spectra.survey import Survey, survey
 
 COMPONENTS, MOST_BANDS = 30, 48
 
@@ -74,7 +73,7 @@ class Inputs:
             unread = replace(unread, labels=found, old_map=old_map)
         spec, unread = _settled(spec, unread, image)
         axes = self.basis.axes
-        lacks_bands = unread.labels and spec.wants_learners and not axes.bands.size
+        lacks_bands = unread.labels and spec.uses_class_model and not axes.bands.size
         if lacks_bands or (spec.settings.n_features and not axes.whitened.size):
             raise InputError("This run has no spectral components to reuse. Call fit instead.")
         return replace(self, spec=spec, unread=unread, files=self.files + files_behind(labels))
@@ -86,7 +85,7 @@ def _settled(spec: Spec, unread: Unread, image: xr.DataArray) -> tuple[Spec, Unr
     spec = spec.settled(labels.n_classes if labels else 0)
     if labels is None:
         return spec, unread
-    if unread.old_map and spec.kind(True) != "stacked":
+    if unread.old_map and spec.kind(True) != "default":
         raise InputError(
             "old_map needs the default model. The paper's preset, exact=True, classifiers=False,"
             " tempering and their like have no place for it."
@@ -130,7 +129,7 @@ def _mixing_spectra(
 def _axes(
     found: Survey, spec: Spec, spectra: xr.DataArray, library: MaterialLibrary | None, n_chosen: int
 ) -> Axes:
-    """`n_chosen` bands are kept as they are, for the learners."""
+    """`n_chosen` bands are kept as they are, for the class model."""
     settings, n_bands = spec.settings, found.sample.shape[1]
     wavelengths, nothing = spectra.coords.get("wavelength"), np.empty((n_bands, 0))
     whitened, principal = nothing, nothing
@@ -197,7 +196,9 @@ def read_inputs(
         is_default = settings.preset == "auto"
         unread = Unread(cube, *read_sources(labels, old, image, found.valid, is_default))
         n_classes = unread.labels.n_classes if unread.labels else 0
-        has_unmixer = spec.settled(n_classes).kind(n_classes > 0) in ("stacked", "unlabelled")
+        if n_classes:
+            unread.places = np.broadcast_arrays(*np.indices(cube.shape, np.int32, sparse=True))
+        has_unmixer = spec.settled(n_classes).kind(n_classes > 0) == "default"
         found = found.without_wild_values() if has_unmixer else found
         if isinstance(endmembers, str | os.PathLike):
             endmembers = read_library(endmembers, image)
@@ -222,7 +223,7 @@ def read_inputs(
             )
         if unread.labels and evidence is not None and classifier is None:
             unread.own_map = own_map_cube(opened_layers(evidence, image), cube, unread.labels.ids)
-        wants_bands = bool(unread.labels) and (spec.wants_learners or is_default)
+        wants_bands = bool(unread.labels) and (spec.uses_class_model or is_default)
         n_chosen = MOST_BANDS * wants_bands if classifier is None else len(cube.bands)
         axes = _axes(found, spec, spectra, library, n_chosen)
         errors, factors = None, Factors.of(found.sample.mean(0), found.covariance)

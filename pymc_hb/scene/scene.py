@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError
-from pymc_hb.labels.old_map import OldMap
-from pymc_hb.labels.training import TrainingLabels
+from pymc_hb.io.cube import Cube
 from pymc_hb.scene.basis import Basis
-from pymc_hb.spectra.cube import Cube
-from pymc_hb.spectra.projection import Projected, project
+from pymc_hb.scene.labels import TrainingLabels
+from pymc_hb.scene.old_map import OldMap
+from pymc_hb.scene.projection import Projected, project
 
 
 @dataclass
@@ -27,6 +27,8 @@ class Scene:
     old_bands: np.ndarray | None = None
     """(P, n): `pixels.bands` at the old map's date, with NaN where that image has no data."""
     grid: dict[str, xr.Variable] = field(default_factory=dict)
+    places: np.ndarray | None = None
+    """(H, W, 2): each pixel's row and column in the fitted image. None for another image."""
 
     @property
     def valid(self) -> np.ndarray:
@@ -35,11 +37,6 @@ class Scene:
     @property
     def has_labels(self) -> bool:
         return self.labels is not None and bool(self.labels.labelled.any())
-
-    @property
-    def sources(self) -> list[TrainingLabels | OldMap]:
-        """The sources of labels, each of which errs in its own way."""
-        return [x for x in (self.labels if self.has_labels else None, self.old_map) if x]
 
 
 @dataclass
@@ -51,6 +48,8 @@ class Unread:
     old_map: OldMap | None = None
     own_map: Cube | None = None
     old_cube: Cube | None = None
+    places: tuple[np.ndarray, ...] = ()
+    """The rows and the columns (H, W) of `Scene.places`."""
 
     def part(
         self,
@@ -65,11 +64,14 @@ class Unread:
             self.old_map and self.old_map.part(of_map),
             self.own_map and of_cube(self.own_map),
             self.old_cube and of_cube(self.old_cube),
+            tuple(map(of_map, self.places)),
         )
 
     def read(self, basis: Basis) -> Scene:
         pixels = project(self.cube, basis.endmembers.values, basis.axes)
         scene = Scene(pixels, self.labels, self.old_map, grid=self.cube.grid)
+        if self.places:
+            scene.places = np.stack(self.places, -1)
         if self.own_map:
             scene.own_map = _probabilities(_rows(self.own_map, pixels.valid, slice(None)))
         if self.old_cube:

@@ -9,11 +9,10 @@ import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.arguments import opened_labels
+from pymc_hb.io.cube import SENTINELS, Cube, as_image
 from pymc_hb.io.old_maps import opened_old_map, read_legend
-from pymc_hb.labels.cells import cell_side
-from pymc_hb.labels.old_map import OldMap, joined
-from pymc_hb.labels.training import TrainingLabels, as_grid
-from pymc_hb.spectra.cube import SENTINELS
+from pymc_hb.scene.labels import TrainingLabels, as_grid
+from pymc_hb.scene.old_map import OldMap, apply_legend, cell_side
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def read_sources(
     if labels is not None:
         labels = TrainingLabels.read(opened_labels(labels, image), valid, 1 if old else 2)
     if old:
-        old_map, labels = joined(old.codes, old.legend, labels, old.cell)
+        old_map, labels = apply_legend(old.codes, old.legend, labels, old.cell)
         return labels, old_map
     covers_most = is_default and labels and labels.labelled.sum() > valid.sum() / 2
     if covers_most and (cell := cell_side(labels.index)) >= 2:
@@ -62,3 +61,41 @@ def read_sources(
             " its cells are copied into the result, and a class may be lost."
         )
     return labels, None
+
+
+def classifier_in(evidence: Any) -> Any:
+    """The evidence if it is a classifier, and None if it is a map or there is none."""
+    if isinstance(evidence, type):
+        raise InputError(f"evidence must be an instance, such as {evidence.__name__}().")
+    if not hasattr(evidence, "fit"):
+        return None
+    import sklearn.base
+
+    if not (hasattr(evidence, "__sklearn_tags__") and sklearn.base.is_classifier(evidence)):
+        raise InputError(
+            f"evidence must be a scikit-learn classifier, got {type(evidence).__name__}."
+        )
+    return evidence
+
+
+def own_map_cube(evidence: Any, like: Cube, class_ids: np.ndarray) -> Cube:
+    """Probabilities (y, x, class), in the order of the ids unless a `class_id` names them."""
+    wanted = (*like.shape, len(class_ids))
+    if np.ndim(evidence) != 3:
+        raise InputError(
+            f"evidence must be an unfitted scikit-learn classifier, or probabilities {wanted}, got"
+            f" {type(evidence).__name__} of the shape {np.shape(evidence)}."
+        )
+    if isinstance(evidence, xr.DataArray) and "class_id" in evidence.indexes:
+        if (missing := np.setdiff1d(class_ids, evidence["class_id"])).size:
+            raise InputError(
+                f"The evidence has no probabilities for the classes {missing.tolist()}."
+            )
+        evidence = evidence.sel(class_id=class_ids)
+    image = as_image(evidence)
+    if image.shape != wanted:
+        raise InputError(
+            f"The evidence has the shape {image.shape}. It needs {wanted}: the image's rows and"
+            f" columns, and a probability for each of the classes {class_ids.tolist()}."
+        )
+    return Cube(image, np.arange(len(class_ids)))

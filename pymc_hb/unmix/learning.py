@@ -4,13 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from custom_steps.factors.amounts import ClusteredAmounts
-from custom_steps.graph.view import State
-from custom_steps.steps.start import start_fields
-from pymc_hb.sampling.chains import Sampler, Start
-from pymc_hb.sampling.processes import single_threaded_blas
-from pymc_hb.sampling.summaries import watched_sites
-from pymc_hb.spectra.measures import ErrorSizes
+from custom_steps.toolkit import ClusteredAmounts, State, start_fields
+from pymc_hb.inference.chains import FieldSampler, Start
+from pymc_hb.inference.processes import single_threaded_blas
+from pymc_hb.inference.summaries import watched_sites
+from pymc_hb.scene.measures import ErrorSizes
 
 SAMPLE_PIXELS, WINDOW = 3000, 8
 WILD_FEATURE = 10
@@ -41,7 +39,7 @@ def sampled_rows(valid: np.ndarray, features: np.ndarray, side: int) -> np.ndarr
     return np.pad(windows[chosen], gaps, constant_values=-1).reshape(-1, side)
 
 
-def prepared_starts(earlier: Sequence[Start] | None, sampler: Sampler) -> Sequence[Start]:
+def prepared_starts(earlier: Sequence[Start] | None, sampler: FieldSampler) -> Sequence[Start]:
     """One set of settled clusters for all chains, with the errors' sizes far apart.
 
     Many groupings of a real scene fit about equally, and no chain moves between them.

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from custom_steps.factors.full_clusters import full_term
-from custom_steps.kernels.vector_math import kernel
+from custom_steps.toolkit import full_term, kernel
 
 ROUNDS = 4
 """Each lets a label reach one pixel further, so they stay well within a tile's halo."""

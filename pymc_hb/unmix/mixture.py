@@ -5,15 +5,18 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from custom_steps.amounts import Measured, SparseAmounts, StudentSquares
-from pymc_hb.defaults import DEFAULTS
-from pymc_hb.model.context import remember
-from pymc_hb.model.fields import add_dims
-from pymc_hb.model.mixing import cluster_of_pixel
-from pymc_hb.model.priors import Priors, declare
-from pymc_hb.spectra.measures import TAILS, ErrorShapes, ErrorSizes, Measures
+from custom_steps.toolkit import Measured, SparseAmounts, StudentSquares
+from pymc_hb.inference.context import remember
+from pymc_hb.models.fields import add_dims
+from pymc_hb.models.mixing import cluster_of_pixel
+from pymc_hb.models.priors import Priors, declare
+from pymc_hb.scene.measures import TAILS, ErrorShapes, ErrorSizes, Measures
 
 MIXTURE_PRIORS = ("cluster_means", "cluster_variances", *ErrorSizes._fields)
+ABSENT_SHARE, ABSENT_SD = 0.25, 0.005
+"""The prior probability that a material is absent from a pixel, and the size of its trace."""
+NARROWEST_CLUSTER = 0.2
+"""The least sd of a present material's share. A cluster's pixels share their errors."""
 MISFIT_PIXELS = 1000
 MISFITS = np.array(["smooth", "rough", "brightness"])
 
@@ -58,7 +61,7 @@ def observe_mixture(
     means = declare("cluster_means", lambda: pm.HalfNormal.dist(0.5), priors, "real", dims)
     variances = declare(
         "cluster_variances",
-        lambda: pm.Pareto.dist(1, DEFAULTS.narrowest_cluster**2),
+        lambda: pm.Pareto.dist(1, NARROWEST_CLUSTER**2),
         priors,
         "positive",
         dims,
@@ -68,8 +71,8 @@ def observe_mixture(
         means[index],
         pt.sqrt(variances)[index],
         pixels.scale[:, None],
-        DEFAULTS.absent_share,
-        DEFAULTS.absent_sd,
+        ABSENT_SHARE,
+        ABSENT_SD,
         dims=("pixel", lit),
     )
     remember(start={amounts.name: np.maximum(pixels.rough, 1e-3 * pixels.scale[:, None])})

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from custom_steps.kernels.vector_math import inline, kernel
+from custom_steps.toolkit import inline, kernel
 
 SWEEPS, DAMPING, SETTLED = 8, 0.7, 0.03
 """It stops when no mean moves by this share of its standard deviation."""

@@ -13,30 +13,29 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from custom_steps import Potts
-from custom_steps.factors.amounts import collapsed_data
-from custom_steps.kernels.amounts import collapsed_evidence
-from custom_steps.kernels.chunks import map_chunks
-from pymc_hb.defaults import DEFAULTS
-from pymc_hb.model.context import remember
-from pymc_hb.model.fields import add_dims
-from pymc_hb.model.low_level import TAIL_DEGREES
-from pymc_hb.runs.run import Run
-from pymc_hb.sampling.pooling import LEFT_OUT
-from pymc_hb.sampling.rounds import sample_model
+from custom_steps.toolkit import collapsed_data, collapsed_evidence, map_chunks
+from pymc_hb.inference.context import remember
+from pymc_hb.inference.pooling import LEFT_OUT
+from pymc_hb.inference.rounds import Sampled, sample_model
+from pymc_hb.inference.run import Run
+from pymc_hb.models.clusters import TOKEN, Clustering
+from pymc_hb.models.fields import add_dims
+from pymc_hb.models.low_level import TAIL_DEGREES
 from pymc_hb.saved import Saved
 from pymc_hb.scene.basis import Basis
+from pymc_hb.scene.features import Features
+from pymc_hb.scene.measures import ErrorShapes, ErrorSizes
+from pymc_hb.scene.projection import Projected, span_of
 from pymc_hb.scene.scene import Scene
 from pymc_hb.settings import Schedule, Settings
 from pymc_hb.spec import Spec
-from pymc_hb.spectra.features import Features
-from pymc_hb.spectra.measures import ErrorShapes, ErrorSizes
-from pymc_hb.spectra.projection import Projected, span_of
 from pymc_hb.unmix import membership
-from pymc_hb.unmix.clusters import Clustering
 from pymc_hb.unmix.learning import WINDOW, prepared_starts, sampled_rows
-from pymc_hb.unmix.mixture import MIXTURE_PRIORS, observe_mixture
+from pymc_hb.unmix.mixture import ABSENT_SD, ABSENT_SHARE, MIXTURE_PRIORS, observe_mixture
 from pymc_hb.unmix.posterior import HIGH_SCORE, abundance_moments, propagate
 
+ROUGH_WIDENING = 0.5
+"""Intervals are this much wider if smooth curves do not explain the misfit at all."""
 AT_ONCE = 1024
 _BY_ENDMEMBER = ("abundances", "abundance_sd", "abundances_low", "abundances_high")
 _BY_PIXEL = ("brightness", "brightness_sd", "residual")
@@ -215,8 +214,9 @@ class Unmixing:
         probabilities: np.ndarray | None,
         schedule: Schedule,
         starts: Sequence[dict] | None,
-    ) -> Run:
-        """Draws of the shared parameters. The run's maps are not used.
+        fewest: int,
+    ) -> Sampled:
+        """At least `fewest` draws of the shared parameters, from a sample of the pixels.
 
         Its ``watched_pixel`` are flat positions in the scene. `starts` are an earlier run's
         `last_states`.
@@ -237,12 +237,15 @@ class Unmixing:
                 )
                 classes = Potts("classes", unary, cut=["clusters"], renumber=False, **options)
             part._declare_terms(spec, classes)
-        run = sample_model(model, schedule, spec.preset, prepare=partial(prepared_starts, starts))
+        prepare = partial(prepared_starts, starts)
+        sampled = sample_model(model, schedule, spec.preset, fewest=fewest, prepare=prepare)
+        run = sampled.run
         places = np.flatnonzero(self.pixels.valid)[grid.ravel()[run.posterior["watched_pixel"]]]
         kept = run.posterior.drop_vars(["class_areas", "watched_probabilities"], errors="ignore")
         run.posterior = kept.assign_coords(watched_pixel=places)
         run.agreement = run.agreement[[n for n in run.agreement if "clusters" in str(n)]]
-        return run
+        run.maps, run.summarised, run.notes = xr.Dataset(), [TOKEN], []
+        return sampled
 
     def fitted(self, spec: Spec, run: Run) -> Unmixer:
         """From the draws of `sample`, or from those of a model that holds `declare`'s variables."""
@@ -254,8 +257,8 @@ class Unmixing:
             for name, x in draws.items()
         }
         assert self.clustering.features
-        sparsity = DEFAULTS.absent_share, DEFAULTS.absent_sd
-        widening = 1 + DEFAULTS.rough_widening * (1 - self.errors.fit) ** 2
+        sparsity = ABSENT_SHARE, ABSENT_SD
+        widening = 1 + ROUGH_WIDENING * (1 - self.errors.fit) ** 2
         return Unmixer(
             self.endmembers, self.clustering.features, self.errors, means, sparsity, widening
         )

@@ -9,15 +9,15 @@ from sklearn.ensemble import ExtraTreesClassifier, ExtraTreesRegressor
 
 import pymc_hb as hb
 from custom_steps.lattice import Lattice
-from pymc_hb.builders.problem import Problem
-from pymc_hb.classify.ensemble import Ensemble, edge_pixels
-from pymc_hb.classify.field import Field, sigma_points
-from pymc_hb.classify.kernels import mean_softmax, neighbour_sums, third_smallest
-from pymc_hb.classify.learners import Trees
+from pymc_hb.runs.problem import Problem
+from pymc_hb.runs.compat.ensemble_3 import Ensemble, edge_pixels
+from pymc_hb.runs.compat.field_3 import Field, sigma_points
+from pymc_hb.runs.compat.kernels import mean_softmax, neighbour_sums, third_smallest
+from pymc_hb.runs.compat.members_3 import Trees
 from pymc_hb.classify.trust import training_set
-from pymc_hb.labels.noise import calibration_powers, given_labels
-from pymc_hb.labels.training import TrainingLabels
-from pymc_hb.model.context import attached
+from pymc_hb.models.noise import calibration_powers, given_labels
+from pymc_hb.scene.labels import TrainingLabels
+from pymc_hb.inference.context import attached
 from tests.support.monte_carlo import every_field, naive_energy, one_hot
 from tests.support.scenes import fields, square_labels
 
@@ -114,7 +114,7 @@ def test_a_labelled_pixel_is_judged_as_enumeration_judges_it(rate, monkeypatch):
     )
     labels.scene_groups = labels.polygons, labels.index, np.zeros((1, 4), bool), np.array([3, 1])
     assert calibration_powers(labels)[0] < 1
-    monkeypatch.setattr("pymc_hb.labels.noise.calibration_powers", lambda _: np.ones(4))
+    monkeypatch.setattr("pymc_hb.models.noise.calibration_powers", lambda _: np.ones(4))
     logits, states = RNG.normal(size=(4, 3)), every_field(np.ones((1, 4), bool), 3)[:, 0]
     chances = 0
     for shift, prior in enumerate([1 - rate, rate / 2, rate / 2]):

@@ -10,8 +10,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import GaussianNB
 
 import pymc_hb as hb
-from pymc_hb.mapping.predictor import Predictor
-from pymc_hb.spectra.cube import Cube
+from pymc_hb.runs.predictor import Predictor
+from pymc_hb.io.cube import Cube
 from tests.support.scenes import QUICK, accuracy, fields, quick_fit, scattered_labels
 
 IMAGE, CLASSES = fields(shape=(40, 40))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_hb.classify.patch_vote import OWN, SMOOTHED, patch_vote
-from pymc_hb.classify.training import TrainingSet
+from pymc_hb.runs.compat.process_2 import TrainingSet
 
 SIZE = 12
 CORNERS = np.repeat([[0.0, 0], [1, 0], [0, 1]], 5, 0)

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import ndimage
 
 import pymc_hb as hb
-from pymc_hb.classify.ensemble import Ensemble
+from pymc_hb.runs.compat.ensemble_3 import Ensemble
 from pymc_hb.evaluation import synthetic_scene
 from tests.support.scenes import QUICK, fields, quick_fit, square_labels
 

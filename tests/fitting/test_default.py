@@ -9,11 +9,11 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score, average_precision_score
 
 import pymc_hb as hb
-from pymc_hb.builders.problem import Problem
+from pymc_hb.runs.problem import Problem
 from pymc_hb.classify.trust import training_set
 from pymc_hb.evaluation import corrupt_labels
-from pymc_hb.model.context import attached
-from pymc_hb.unmix.starting import share_clusters
+from pymc_hb.inference.context import attached
+from pymc_hb.models.clusters import share_clusters
 from tests.support.monte_carlo import assert_mean
 from tests.support.scenes import (
     QUICK,
@@ -81,7 +81,7 @@ def test_scattered_points_that_are_wrong_together_are_found():
 
 
 def test_draws_that_are_asked_for_are_kept_though_fewer_would_pass(monkeypatch):
-    monkeypatch.setattr("pymc_hb.sampling.rounds.needs_draws", lambda run: False)
+    monkeypatch.setattr("pymc_hb.inference.rounds.needs_draws", lambda run: False)
     result = quick_fit(draws=130, chains=1)
     assert result.idata.posterior.sizes["draw"] == result.settings["draws"] == 130
 
@@ -195,7 +195,7 @@ def test_mended_labels_keep_the_unmixing_and_equal_a_new_fit(monkeypatch):
     labels = square_labels(CLASSES)
     wrong = labels.where(labels["patch"] != labels["patch"][25, 35], CLASSES[25, 35] % 4 + 1)
     first, new = quick_fit(IMAGE, wrong), quick_fit(IMAGE, labels)
-    monkeypatch.setattr("pymc_hb.scene.layers.LayerRule.__call__", None)
+    monkeypatch.setattr("pymc_hb.runs.compat.layers_3.LayerRule.__call__", None)
     monkeypatch.setattr("pymc_hb.unmix.unmixer.Unmixing.sample", None)
     second = first.refit(labels=labels, cores=1, progress=False)
     assert (len(first.label_issues), len(second.label_issues)) == (1, 0)

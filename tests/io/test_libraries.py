@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import pymc_hb as hb
 from pymc_hb.io.libraries import library_column
-from pymc_hb.spectra.resampling import match_bands
+from pymc_hb.io.resampling import match_bands
 from tests.io.writers import write_workbook
 
 NM = np.array([450.0, 500, 550])

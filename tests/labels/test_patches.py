@@ -5,8 +5,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from pymc_hb.evaluation import corrupt_labels
-from pymc_hb.labels import strays
-from pymc_hb.labels.patches import label_groups
+from pymc_hb.scene import strays
+from pymc_hb.scene.patches import label_groups
 
 QUARTERS = np.kron([[0, 1], [2, 0]], np.ones((20, 20), int))
 

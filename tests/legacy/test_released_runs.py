@@ -11,8 +11,8 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.tree import BaseDecisionTree
 
 import pymc_hb as hb
-from pymc_hb.classify.training import TrainingSet
-from pymc_hb.legacy.process import ProcessFit
+from pymc_hb.runs.compat.process_2 import TrainingSet
+from pymc_hb.runs.compat.process_2 import ProcessFit
 from tests.support.scenes import scene
 
 RUNS = Path(__file__).parents[1] / "runs/saved"

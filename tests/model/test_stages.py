@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import pymc_hb as hb
 from custom_steps import most_frequent_labels
-from pymc_hb.spectra.endmembers import vca
+from pymc_hb.scene.endmembers import vca
 from tests.support.scenes import QUICK, accuracy, fields, scattered_labels, scene
 
 TRUTH = fields(3, 8, (32, 32))[1] - 1

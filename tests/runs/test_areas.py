@@ -8,8 +8,8 @@ from rasterio import CRS, Affine
 
 import pymc_hb as hb
 from pymc_hb.io.grid import Grid
-from pymc_hb.runs.estimators import Sample
-from pymc_hb.views.tables import mapped_areas
+from pymc_hb.products.estimators import Sample
+from pymc_hb.products.tables import mapped_areas
 from tests.support.made_up import made_up_result
 
 

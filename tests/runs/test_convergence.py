@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from pymc_hb.runs.convergence import slowness, worst_figures
+from pymc_hb.inference.diagnostics import slowness, worst_figures
 
 
 def test_the_quick_guess_ranks_quantities_as_their_effective_sizes_do():

@@ -7,7 +7,7 @@ import pytest
 from rasterio import CRS, Affine
 
 import pymc_hb as hb
-from pymc_hb.runs.estimators import Sample, Z
+from pymc_hb.products.estimators import Sample, Z
 from tests.support.class_maps import calibrated, filled, result_of
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_hb.InputWarning")

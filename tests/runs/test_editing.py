@@ -6,7 +6,7 @@ from rasterio import CRS, Affine
 from scipy import ndimage
 
 import pymc_hb as hb
-from pymc_hb.views.rasters import write_raster
+from pymc_hb.products.rasters import write_raster
 from tests.support.class_maps import calibrated, filled, result_of, with_maps
 from tests.support.made_up import made_up_result
 

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import pymc_hb as hb
-from pymc_hb.mapping.predictor import Predictor
+from pymc_hb.runs.predictor import Predictor
 from pymc_hb.runs.storage import FORMAT_VERSION
 from tests.support.scenes import accuracy, quick_fit, scene
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 import pymc_hb as hb
 from pymc_hb.evaluation import synthetic_scene
-from pymc_hb.sampling.summaries import ChainSummary
+from pymc_hb.inference.summaries import ChainSummary
 from tests.support.scenes import QUICK, accuracy, quick_fit, scattered_labels, scene
 
 matplotlib.use("Agg")

@@ -7,11 +7,11 @@ import xarray as xr
 from scipy import ndimage
 
 import pymc_hb as hb
-from pymc_hb.spectra.cube import Cube
-from pymc_hb.spectra.endmembers import choose_endmembers, estimate_count, robust_endmembers, vca
-from pymc_hb.spectra.features import OWN_WEIGHT, component_axes, edge_weights, smooth
-from pymc_hb.spectra.projection import project, span_of
-from pymc_hb.spectra.survey import survey
+from pymc_hb.io.cube import Cube
+from pymc_hb.scene.endmembers import choose_endmembers, estimate_count, robust_endmembers, vca
+from pymc_hb.scene.features import OWN_WEIGHT, component_axes, edge_weights, smooth
+from pymc_hb.scene.projection import project, span_of
+from pymc_hb.scene.survey import survey
 
 
 def mixtures(count, noise=0.002):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_hb.errors import InputError
-from pymc_hb.spectra.resampling import match_bands, resampling_matrix
+from pymc_hb.io.resampling import match_bands, resampling_matrix
 
 
 def spectra(values, wavelengths):

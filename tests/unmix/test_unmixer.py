@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import ndimage, optimize, special
 
 import pymc_hb as hb
-from pymc_hb.runs.diagnostics import diagnose
-from pymc_hb.spectra.purest import clamped
+from pymc_hb.inference.diagnostics import diagnose
+from pymc_hb.scene.purest import clamped
 from pymc_hb.unmix.learning import SAMPLE_PIXELS, sampled_rows
 from pymc_hb.unmix.membership import add_neighbours, given_classes
 from tests.support.scenes import QUICK

@@ -9,7 +9,7 @@ import pytest
 
 import pymc_hb as hb
 from pymc_hb.files import whole_file
-from pymc_hb.views.folder import check_folder, replacing_run
+from pymc_hb.products.folder import check_folder, replacing_run
 
 NAMES = ("report.html", "demo.txt")
 
@@ -47,7 +47,7 @@ KILLED = """
 import os, sys
 from pathlib import Path
 from pymc_hb.files import whole_file
-from pymc_hb.views.folder import replacing_run
+from pymc_hb.products.folder import replacing_run
 folder, left, replace = Path(sys.argv[1]), [int(sys.argv[2])], Path.replace
 
 def dying(source, target):

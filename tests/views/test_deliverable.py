@@ -15,12 +15,12 @@ from rasterio.features import rasterize
 
 import pymc_hb as hb
 from pymc_hb.cli import main
-from pymc_hb.runs import regions
-from pymc_hb.views import report
-from pymc_hb.views.endmembers import write_endmembers
-from pymc_hb.views.ownership import OUTPUTS, is_ours
-from pymc_hb.views.plots import PLOTS, can_draw, draw
-from pymc_hb.views.polygons import write_polygons
+from pymc_hb.products import regions
+from pymc_hb.products import report
+from pymc_hb.products.endmembers import write_endmembers
+from pymc_hb.products.ownership import OUTPUTS, is_ours
+from pymc_hb.products.plots import PLOTS, can_draw, draw
+from pymc_hb.products.polygons import write_polygons
 from tests.support.class_maps import calibrated, filled, result_of, with_maps, with_old_map
 from tests.support.made_up import AWKWARD_NAMES, NORTH_UP, SCRIPT, UTM, made_up_result
 

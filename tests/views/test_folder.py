@@ -1,7 +1,7 @@
 import pytest
 
 import pymc_hb as hb
-from pymc_hb.views.folder import OUTPUTS, check_folder
+from pymc_hb.products.folder import OUTPUTS, check_folder
 from tests.support.made_up import CLASS_MAPS, MIXING_MAPS, SCRIPT, made_up_result
 
 

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from rasterio import Affine
 
 from pymc_hb import InputError
-from pymc_hb.views.palette import class_colors
-from pymc_hb.views.plots import PLOTS
-from pymc_hb.views.plots.canvas import MAX_SIDE
+from pymc_hb.products.palette import class_colors
+from pymc_hb.products.plots import PLOTS
+from pymc_hb.products.plots.canvas import MAX_SIDE
 from tests.support.class_maps import with_old_map
 from tests.support.made_up import (
     AWKWARD_NAMES,
@@ -67,7 +67,7 @@ def test_a_large_map_is_thinned_without_losing_a_point_label():
 
 
 def test_names_that_no_font_can_draw_get_their_ids(monkeypatch):
-    monkeypatch.setattr("pymc_hb.views.plots.maps.fonts_for", lambda _: None)
+    monkeypatch.setattr("pymc_hb.products.plots.maps.fonts_for", lambda _: None)
     legend = made_up_result(names="森水田").plot_classes().get_legend()
     assert [text.get_text() for text in legend.get_texts()] == ["1: 森", "2: 水", "5: 田"]
 

@@ -9,8 +9,8 @@ import rasterio.shutil
 from rasterio import Affine
 
 import pymc_hb as hb
-from pymc_hb.views.palette import class_colors, to_bytes
-from pymc_hb.views.rasters import BLOCK, write_raster
+from pymc_hb.products.palette import class_colors, to_bytes
+from pymc_hb.products.rasters import BLOCK, write_raster
 from tests.support.made_up import AWKWARD_NAMES, NORTH_UP, UTM, made_up_result
 
 

@@ -7,8 +7,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from pymc_hb.evaluation.accuracy import assess
-from pymc_hb.views.palette import class_colors
-from pymc_hb.views.report import add_section, write_report
+from pymc_hb.products.palette import class_colors
+from pymc_hb.products.report import add_section, write_report
 from tests.support.made_up import AWKWARD_NAMES, SCRIPT, made_up_result
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 import pymc_hb as hb
-from pymc_hb.views import outputs, report
+from pymc_hb.products import outputs
+from pymc_hb.products import report
 from tests.io.writers import ramp, write_tiff
 from tests.support.made_up import made_up_result
 
@@ -64,7 +65,7 @@ def test_a_locked_layer_leaves_the_earlier_run(folder, monkeypatch):
 FULL_DISK = """
 import resource, signal, sys
 from pathlib import Path
-from pymc_hb.views.rasters import write_raster
+from pymc_hb.products.rasters import write_raster
 from tests.support.made_up import made_up_result
 result, folder = made_up_result(shape=(300, 300)), Path(sys.argv[1])
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

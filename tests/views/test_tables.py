@@ -7,7 +7,7 @@ import shapely
 from rasterio import Affine
 
 from pymc_hb.io.grid import Grid
-from pymc_hb.views import tables
+from pymc_hb.products import tables
 from tests.support.made_up import AWKWARD_NAMES, made_up_result
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_hb.errors import warn_input
-from pymc_hb.spectra.resampling import format_band_numbers
+from pymc_hb.io.resampling import format_band_numbers
 
 if TYPE_CHECKING:
     import xarray as xr

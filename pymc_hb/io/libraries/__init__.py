@@ -23,10 +23,10 @@ from pymc_hb.io.libraries.library import Library, joined
 from pymc_hb.io.rasters.arrays import container_format
 from pymc_hb.io.rasters.envi_header import Header, find_pair
 from pymc_hb.io.rasters.raster import LARGEST_VALUE
+from pymc_hb.io.resampling import match_bands
 from pymc_hb.io.text.decoding import read_text
 from pymc_hb.io.text.tables import read_table, split_text
 from pymc_hb.io.text.workbooks import is_workbook
-from pymc_hb.spectra.resampling import match_bands
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,1 +1,0 @@
-"""A problem, and one builder for each PyMC model of it."""

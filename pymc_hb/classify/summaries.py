@@ -1,0 +1,143 @@
+"""What follows from each draw of the class model: held-out scores, areas and a few pixels."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from scipy.special import softmax
+
+from pymc_hb.classify.evidence import OWN_CLASSIFIER
+from pymc_hb.classify.posterior import ClassPosterior
+from pymc_hb.classify.predictor import whole_areas
+from pymc_hb.classify.regression import CONSTANT, unless_right
+from pymc_hb.classify.sites import group_means, group_sums
+from pymc_hb.classify.views import Layers, rows_of, weighted
+from pymc_hb.inference.pooling import agreement_of
+from pymc_hb.inference.run import Run
+from pymc_hb.inference.summaries import watched_sites
+
+DRAWS = ("chain", "draw")
+CHANCE_ERRORS, CHANCE_KAPPA = 1.65, 0.25
+"""Held-out labels beat chance by that many standard errors, or with that kappa."""
+
+
+def _sample_layers(posterior: ClassPosterior) -> Layers:
+    data = posterior.data
+    layers = rows_of(data.layers, data.sample)
+    if own := data.training and data.training.classifier:
+        layers[OWN_CLASSIFIER] = own.probabilities(posterior.scene.pixels.bands[data.sample])
+    return layers
+
+
+def _moves(posterior: ClassPosterior, field: str, smoother: np.ndarray) -> np.ndarray:
+    """(chain, draw, n, J): how each draw of a field moves what `smoother` (n, sites) estimates."""
+    mean = posterior.beliefs[field].mean(0)
+    draws = np.eye(mean.shape[1], dtype="f4")[posterior.draws[field].values] - mean.astype("f4")
+    return np.moveaxis(np.tensordot(smoother.astype("f4"), draws, (1, 2)), 0, 2)
+
+
+def _by_site(posterior: ClassPosterior, matrix: np.ndarray) -> np.ndarray:
+    """A `matrix` that acts on the labelled landmarks, as one that acts on their sites."""
+    return group_sums(matrix.T, posterior.training.sites.landmark_site).T
+
+
+def _held_out(posterior: ClassPosterior, run: Run) -> Run:
+    """With each site's labels predicted from the other sites, which has a closed form."""
+    regression, draws, sites = posterior.regression, posterior.draws, posterior.training.sites
+    marks, count = sites.landmark_site, sites.n_classes
+    estimate = group_means(regression.held_out(regression.sites[marks]), marks)
+    smoother = _by_site(posterior, group_means(regression.leaving_out, marks))
+    odds = regression.sharpness * (estimate + _moves(posterior, "true_classes", smoother))
+    beliefs = softmax(odds.astype("f4"), -1)
+    rates = (np.asarray(draws.get(n, 0))[..., None] for n in ("confidence", "patch_error_rate"))
+    right = posterior.right(*rates)
+    hit = beliefs[:, :, sites.site, sites.given]
+    chances = (right * hit + (1 - right) * (1 - hit) / (count - 1)).clip(1e-30)
+    is_wrong = draws["true_classes"].values[..., sites.site] != sites.given
+
+    some = watched_sites(len(sites.given))
+    judged = beliefs[:, :, sites.site[some]] * unless_right(
+        right[..., some], sites.given[some], count
+    )
+    errors = 1 - judged[..., range(len(some)), sites.given[some]] / judged.sum(-1).clip(1e-30)
+    by_site = np.moveaxis(group_sums(np.moveaxis(np.log(chances), 2, 0), sites.site), 0, 2)
+    coords = {name: draws[name] for name in DRAWS} | {"held_out": np.arange(sites.size)}
+    hits = estimate.argmax(1)[sites.site] == sites.given
+    return replace(
+        run,
+        posterior=run.posterior.assign(
+            wrong_label_share=(DRAWS, np.average(is_wrong, -1, sites.pixels)),
+            watched_label_errors=((*DRAWS, "watched_label"), errors),
+        ),
+        log_likelihood=xr.Dataset({"labels": ((*DRAWS, "held_out"), by_site.astype("f4"))}, coords),
+        held_out_score=float(np.average(np.log(chances.mean((0, 1))), weights=sites.pixels)),
+        held_out_agreement=float(np.average(hits, weights=sites.pixels)),
+        at_chance=_is_at_chance(posterior),
+    )
+
+
+def _is_at_chance(posterior: ClassPosterior) -> bool:
+    """Whether the labels as given fail to predict each other. Mended ones would always do."""
+    sites = posterior.training.sites
+    shares, marks = sites.given_shares, sites.landmark_site
+    regression = replace(posterior.regression, sites=shares)
+    guesses = group_means(regression.held_out(shares[marks]), marks).argmax(1)[sites.site]
+    # Nothing else knows a class that has one site.
+    is_fair = ((shares > 0).sum(0) > 1)[sites.given]
+    if (count := is_fair.sum()) < 2:
+        return False
+    given, guesses = sites.given[is_fair], guesses[is_fair]
+    chance = np.bincount(given, minlength=sites.n_classes)[guesses].mean() / count
+    lead, error = np.mean(given == guesses) - chance, np.sqrt(chance * (1 - chance) / count)
+    return bool(lead <= min(CHANCE_ERRORS * error, CHANCE_KAPPA * (1 - chance)) and chance < 1)
+
+
+def _share_errors(
+    posterior: ClassPosterior, layers: Layers, mapped: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """(chain, draw, J): the error in the classes' shares, which the map puts at `mapped` (J,).
+
+    The process's mean over the scene is a weighted sum of the sites' indicators. Each site errs as
+    much as it does when held out, and the map by as much as it differs from that mean.
+    """
+    regression, training = posterior.regression, posterior.training
+    marks, shape = training.sites.landmark_site, posterior.draws["true_classes"].shape
+    kernel = weighted(training.kernel(layers), regression.view_shares).mean(0)[: len(marks)]
+    weights = (kernel + CONSTANT) @ regression.precision
+    targets, even = posterior.targets, 1 / len(mapped)
+    outside = sum(regression.weights[n] * (layers[n].mean(0) - even) for n in training.evidence)
+    gap = even + outside + weights @ (targets - regression.mean[: len(marks)]) - mapped
+    misses = group_sums(weights[:, None] * (targets - regression.held_out(targets)), marks)
+    moves = _moves(posterior, "true_classes", _by_site(posterior, weights[None]))[:, :, 0]
+    return moves + rng.normal(size=shape) @ misses + rng.normal(size=(*shape[:2], 1)) * gap
+
+
+def summarised(posterior: ClassPosterior, run: Run, seed: int) -> tuple[Run, np.ndarray]:
+    """The `run` with all that its diagnostics need, and the errors (chain, draw, J) of the shares.
+
+    Its ``class_areas`` are centred on a sample of the scene, until the map has been made.
+    """
+    data, layers = posterior.data, _sample_layers(posterior)
+    odds, rng = posterior.sample_odds(layers), np.random.default_rng(seed)
+    shares, some = softmax(odds, 1).mean(0), watched_sites(len(odds))
+    watched, moved, errors = rows_of(layers, some), odds[some], np.zeros(1)
+    if data.training:
+        regression, count = posterior.regression, len(data.training.sites.rows)
+        kernel = weighted(data.training.kernel(watched), regression.view_shares)[:, :count]
+        smoother = _by_site(posterior, (kernel + CONSTANT) @ regression.precision)
+        gain = posterior.power * regression.sharpness
+        moved = moved + gain * _moves(posterior, "true_classes", smoother)
+        errors, run = _share_errors(posterior, layers, shares, rng), _held_out(posterior, run)
+    if data.cells:
+        weight, size = posterior.core.old_weight, len(data.cells.rows)
+        moved = moved + weight * _moves(posterior, "cell_classes", data.cells.smoother(watched))
+        if not data.training:
+            errors = _moves(posterior, "cell_classes", np.full((1, size), 1 / size))[:, :, 0]
+    draws = run.posterior.assign(
+        class_areas=((*DRAWS, "class_id"), whole_areas(len(data.keys) * (shares + errors))),
+        watched_probabilities=((*DRAWS, "sample_pixel", "class_id"), softmax(moved, -1)),
+    )
+    chains = range(run.posterior.sizes["chain"])
+    maps = [posterior.of_chain(i).sample_probabilities(layers).T for i in chains if len(chains) > 1]
+    agreement = agreement_of("classes", maps, [1] * len(maps))
+    return replace(run, posterior=draws, agreement=xr.Dataset(agreement)), errors

@@ -1,1 +1,0 @@
-"""From inputs to a problem, and from a problem to a run."""

@@ -1,0 +1,1 @@
+"""The driver of `pm.sample`, the record of what it found, and its diagnostics."""

@@ -1,1 +1,0 @@
-"""Training labels: their patches, their folds, and the windows of a scene that hold them."""

@@ -1,1 +1,0 @@
-"""The three stages, their priors and the presets: PyMC declarations only."""

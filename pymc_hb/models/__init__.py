@@ -1,0 +1,1 @@
+"""PyMC declarations: the stages, their priors, and the paper's model."""

@@ -1,0 +1,1 @@
+"""What is made from a run: areas, edits, plots, rasters and the report."""

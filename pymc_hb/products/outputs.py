@@ -1,0 +1,65 @@
+"""All the files of a run."""
+
+from pathlib import Path
+
+from pymc_hb.errors import InputError
+from pymc_hb.inference.run import Run
+from pymc_hb.products.assessment import Assessment, write_assessment
+from pymc_hb.products.class_map import class_map
+from pymc_hb.products.endmembers import write_endmembers
+from pymc_hb.products.folder import replacing_run
+from pymc_hb.products.label_issues import label_issues
+from pymc_hb.products.ownership import RASTERS, REPORT, RUN, is_ours
+from pymc_hb.products.plots import can_draw, require_image
+from pymc_hb.products.polygons import write_polygons
+from pymc_hb.products.rasters import write_raster
+from pymc_hb.products.report import write_overview, write_report
+from pymc_hb.products.styles import write_issue_style, write_raster_style
+from pymc_hb.products.tables import write_csv, write_issue_layer
+from pymc_hb.products.transitions import has_transitions, old_map_confusion, transition_table
+from pymc_hb.runs.storage import write_run
+
+
+def write_folder(
+    run: Run,
+    folder: Path,
+    overwrite: bool = False,
+    command: str | None = None,
+    polygons: bool = False,
+    assessment: Assessment | None = None,
+) -> None:
+    """Write all that the run has. `command` is the command line that repeats it."""
+    require_image(run)
+    if polygons:
+        class_map(run)  # Refuses a run without classes before anything is written.
+    for name in assessment.tables() if assessment else ():
+        if (folder / name).exists() and not is_ours(folder / name):
+            raise InputError(
+                f"{folder / name} was not written by pymc-hb, so it is never replaced. Move it, or"
+                " choose another folder."
+            )
+    with replacing_run(folder, overwrite, run.inputs) as new:
+        write_run(new / RUN, run)
+        for name in RASTERS:
+            if name in run.maps or (name == "transitions" and has_transitions(run)):
+                write_raster(run, name, new / f"{name}.tif")
+                write_raster_style(run, name, new / f"{name}.qml")
+        if polygons:
+            write_polygons(run, new / "classes.gpkg")
+        if (issues := label_issues(run)) is not None:
+            write_csv(issues.round({"probability": 4}), new / "label_issues.csv")
+            if kind := write_issue_layer(run, new / "label_issues.gpkg"):
+                write_issue_style(kind, new / "label_issues.qml")
+        if has_transitions(run):
+            write_csv(transition_table(run).round(4), new / "transitions.csv")
+        if (confusion := old_map_confusion(run)) is not None:
+            table = confusion.round(4).add_prefix("old_code_").reset_index()
+            table.insert(1, "name", table["class_id"].map(run.class_names))
+            write_csv(table, new / "old_map_confusion.csv")
+        if run.endmembers is not None:
+            write_endmembers(run, new)
+        if can_draw(run, "overview"):
+            write_overview(run, new / "overview.png")
+        write_report(run, new / REPORT, command)
+        if assessment:
+            write_assessment(run, assessment, new)

@@ -1,0 +1,71 @@
+"""Points to visit: a probability sample that validates the map, and where new labels would help."""
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.inference.run import Run
+from pymc_hb.io.points import DESIGN, OLD_TRUTH
+from pymc_hb.io.zones import Zones
+from pymc_hb.products.class_map import ClassMap, class_map
+from pymc_hb.products.design import design_columns
+from pymc_hb.products.ground import places, values_at
+from pymc_hb.products.strata import check_count, stratify
+from pymc_hb.products.transitions import map_of
+from pymc_hb.products.zonal import FEW_POINTS
+
+
+def _table(run: Run, mapped: ClassMap, flat: np.ndarray) -> pd.DataFrame:
+    rows, columns = np.divmod(flat, run.maps.sizes["x"])
+    ids = values_at(mapped.values, rows, columns)
+    table = pd.DataFrame({"row": rows, "col": columns, **places(run.maps, rows, columns)})
+    return table.assign(mapped_class=ids, mapped_name=[mapped.names[i] for i in ids])
+
+
+def validation_points(
+    run: Run, count: int, seed: int | None, zones: Zones | None, of: str, blind: bool
+) -> pd.DataFrame:
+    mapped = map_of(run, of)
+    strata = stratify(mapped, count, zones)
+    table = _table(run, mapped, strata.draw(np.random.default_rng(seed)))
+    rows, columns = table[["row", "col"]].to_numpy().T
+    if zones:
+        own = zones.index[rows, columns]
+        table["zone"] = np.array([*zones.names, None], object)[own]
+        if count < FEW_POINTS * (n_zones := len(set(own) - {len(zones.names)})):
+            warn_input(
+                f"{count} points are few for {n_zones} zones, whose intervals will be wide."
+                f" {FEW_POINTS * n_zones} would give each {FEW_POINTS}."
+            )
+    table = table.assign(**design_columns(strata, rows, columns))
+    table[[OLD_TRUTH, "truth"] if of == "transitions" else ["truth"]] = np.nan
+    # The strata would give the mapped class away too.
+    return table.drop(columns=["mapped_class", "mapped_name", *DESIGN]) if blind else table
+
+
+def label_next(run: Run, count: int) -> pd.DataFrame:
+    """Doubtful pixels, each far from the others in the image or in what it may be."""
+    if (mapped := class_map(run)).probabilities is None:
+        raise InputError("label_next needs the class_probabilities, which this result lacks.")
+    maps, step = run.maps, int(np.ceil(np.sqrt(run.maps["classes"].size / 250_000)))
+    shares = maps["class_probabilities"][::step, ::step].values
+    valid, top = np.isfinite(shares[..., 0]), np.sort(np.nan_to_num(shares), -1)
+    doubt = (1 - top[..., -1] + top[..., -2]) * valid
+    # A doubtful area teaches more than a doubtful edge, and is easier to label.
+    worth = np.sqrt(doubt * ndimage.uniform_filter(doubt, 3).clip(0))
+    if "novelty" in maps:
+        worth *= 0.5 + np.nan_to_num(maps["novelty"][::step, ::step].values)
+    is_open = valid & (
+        np.isnan(maps["labels"][::step, ::step].values) if "labels" in maps else True
+    )
+    check_count(count, 1, is_open.sum())
+    places, worth, beliefs = np.argwhere(is_open), worth[is_open] + 1e-6, np.sqrt(shares[is_open])
+    reach, apart, chosen = np.sqrt(len(places) / count), np.ones(len(places)), []
+    for _ in range(count):
+        chosen.append(best := (worth * apart).argmax())
+        far = np.minimum(np.linalg.norm(places - places[best], axis=1) / reach, 1)
+        other = np.minimum(np.linalg.norm(beliefs - beliefs[best], axis=1) + 0.4, 1)
+        apart = np.minimum(apart, np.sqrt(far) * other)
+    table = _table(run, mapped, step * places[chosen] @ [maps.sizes["x"], 1])
+    return table.assign(doubt=doubt[is_open][chosen].round(3))

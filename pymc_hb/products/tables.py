@@ -1,0 +1,146 @@
+"""Class areas, and tables as CSV and GeoPackage files."""
+
+import io
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_hb.errors import InputError
+from pymc_hb.files import whole_file
+from pymc_hb.inference.run import Run
+from pymc_hb.io.grid import Grid
+from pymc_hb.io.points import OLD_TRUTH
+from pymc_hb.products.class_map import class_map
+from pymc_hb.products.ground import any_map
+from pymc_hb.products.label_issues import label_issues
+from pymc_hb.products.text import for_spreadsheet
+
+
+def mapped_areas(run: Run) -> pd.DataFrame:
+    """By class id: the pixels in the map, and their hectares on the ground or NaN."""
+    pixels, *hectares = class_map(run).mapped
+    columns = {"pixels": pixels.astype(int), "hectares": hectares[0] if hectares else np.nan}
+    return pd.DataFrame({"name": list(run.class_names.values()), **columns}, list(run.class_names))
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    safe = table.map(for_spreadsheet).rename(columns=for_spreadsheet)
+    text = safe.to_csv(index=False)
+    with whole_file(path) as scratch:
+        # Without the mark, Excel would read other letters in its own code page.
+        scratch.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def add_layer(
+    target: Any,
+    name: str,
+    table: pd.DataFrame,
+    shapes: Any,
+    kind: str | None,
+    crs: Any,
+    **more: Any,
+) -> None:
+    """Write a layer to a GeoPackage. A plain table has None for `shapes`, `kind` and `crs`."""
+    import pyogrio.raw
+    import shapely
+
+    columns = [
+        c.to_numpy() if c.dtype.kind in "biuf" else c.to_numpy(object, na_value=None)
+        for _, c in table.items()
+    ]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        pyogrio.raw.write(
+            target,
+            None if shapes is None else shapely.to_wkb(shapes),
+            columns,
+            list(table),
+            layer=name,
+            driver="GPKG",
+            geometry_type=kind,
+            promote_to_multi=kind == "MultiPolygon",
+            crs=None if crs is None else crs.to_wkt(),
+            # QGIS before 3.28 warns of later versions.
+            dataset_options={"VERSION": "1.2"},
+            **more,
+        )
+
+
+def _write_layer(
+    table: pd.DataFrame, shapes: np.ndarray, kind: str, grid: Grid, path: Path
+) -> None:
+    # In memory: GDAL reads meaning into some paths, such as those with an exclamation mark.
+    add_layer(content := io.BytesIO(), path.stem, table, shapes, kind, grid.crs)
+    with whole_file(path) as scratch:
+        scratch.write_bytes(content.getvalue())
+
+
+def write_points(table: pd.DataFrame, grid: Grid, path: Path) -> None:
+    """A GeoPackage with a point at each row's x and y, or a CSV."""
+    import shapely
+
+    if path.suffix.lower() == ".csv":
+        return write_csv(table, path)
+    if path.suffix.lower() != ".gpkg":
+        raise InputError(f"Points are written as .gpkg or .csv, not as {path.name}.")
+    points = table[["x", "y"]].to_numpy(float)
+    if grid.transform is None and "col" in table:
+        # QGIS draws an image without georeferencing below the x axis.
+        points = (table[["col", "row"]].to_numpy() + 0.5) * (1, -1)
+    return _write_layer(table.drop(columns=["x", "y"]), shapely.points(points), "Point", grid, path)
+
+
+def write_new_points(run: Run, table: pd.DataFrame, path: Path) -> None:
+    if path.exists():
+        raise InputError(
+            f"{path} exists, and may hold your checks. Choose another name, or remove it."
+        )
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+    # As text, a GIS lets the truth be an id or a name.
+    blank = {n: pd.Series(None, table.index, object) for n in (OLD_TRUTH, "truth") if n in table}
+    write_points(table.assign(**blank), Grid.of(run.maps["classes"]), path)
+
+
+def _drawn_shapes(run: Run, issues: pd.DataFrame, grid: Grid) -> tuple[np.ndarray, pd.DataFrame]:
+    """For each issue, the user's own shape and attributes, or else the outline of its pixels."""
+    import shapely
+    from rasterio.features import shapes as outlines
+
+    patches, drawn = run.maps["label_patches"].values, {}
+    if run.label_shapes is not None:
+        own = run.label_shapes.sel(patch=np.intersect1d(run.label_shapes["patch"], issues["patch"]))
+        drawn = dict(
+            zip(own["patch"].values.tolist(), map(json.loads, own["feature"].values), strict=True)
+        )
+    parts: dict[int, list] = {patch: [shapely.from_wkt(f["shape"])] for patch, f in drawn.items()}
+    if rest := np.setdiff1d(issues["patch"], list(drawn)).tolist():
+        for outline, patch in outlines(
+            patches.astype(np.int32), np.isin(patches, rest), transform=grid.transform
+        ):
+            parts.setdefault(int(patch), []).append(shapely.geometry.shape(outline))
+    found = np.array([shapely.multipolygons(parts[patch]) for patch in issues["patch"]], object)
+    fields = pd.DataFrame(
+        [drawn.get(patch, {}).get("fields", {}) for patch in issues["patch"]], issues.index
+    )
+    taken = {*issues.columns, "fid", "geom"}
+    return found, fields.rename(
+        columns=lambda name: f"your_{name}" if name.casefold() in taken else name
+    )
+
+
+def write_issue_layer(run: Run, path: Path) -> str | None:
+    """The labels to check, as shapes. Returns their kind, or None without georeferencing."""
+    issues, grid = label_issues(run), Grid.of(any_map(run.maps))
+    if issues is None or grid.transform is None:
+        return None
+    if run.label_shapes is None and (issues["pixels"] <= 2).all():
+        write_points(issues, grid, path)
+        return "Point"
+    shapes, fields = _drawn_shapes(run, issues, grid)
+    _write_layer(issues.drop(columns=["x", "y"]).join(fields), shapes, "MultiPolygon", grid, path)
+    return "MultiPolygon"

@@ -1,0 +1,64 @@
+"""Check which maps the user asks for, and open another image to make them of."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.inference.run import Run
+from pymc_hb.io.arguments import opened_image, opened_layers
+from pymc_hb.io.objects import files_behind
+from pymc_hb.runs.predictor import Predictor
+from pymc_hb.scene.scene import Unread
+from pymc_hb.scene.sources import classifier_in, own_map_cube
+from pymc_hb.settings import MAPS, Settings
+
+_OF_LABELS = ("labels", "label_patches", "label_error", "confidence")
+_OF_OLD_MAP = ("old_map", "old_classes", "change_probability")
+
+
+def checked_names(maps: Collection[str] | None, run: Run) -> list[str]:
+    """The maps that were asked for, by default all that the run can make of another image."""
+    on_grid = (str(name) for name, values in run.maps.items() if values.dims[:2] == ("y", "x"))
+    known = [name for name in on_grid if name not in _OF_LABELS + _OF_OLD_MAP]
+    names = (
+        known if maps is None else [maps] if isinstance(maps, str) else list(dict.fromkeys(maps))
+    )
+    if (unknown := [name for name in names if name not in known]) or not names:
+        raise InputError(f"maps must name some of {', '.join(known)}, got {unknown}.")
+    return names
+
+
+def only_asked(maps: xr.Dataset, asked: Collection[str] | None) -> xr.Dataset:
+    """A fit's `maps`, without those that it made and was not `asked` for. Its inputs stay."""
+    if asked is None:
+        return maps
+    if lacking := [name for name in asked if name not in maps]:
+        warn_input(f"This fit has no map of {', '.join(lacking)}.")
+    return maps.drop_vars([name for name in MAPS if name in maps and name not in asked])
+
+
+def read_other_image(
+    predictor: Predictor, image: Any, evidence: Any, missing_bands: str | None
+) -> tuple[Unread, list[str]]:
+    """The image on the run's bands, with the user's map of it, and the files of both."""
+    takes_map = bool(predictor.classes and predictor.classes.takes_map)
+    is_map = evidence is not None and classifier_in(evidence) is None
+    if takes_map and not is_map:
+        raise InputError(
+            "This run was fitted with a map of probabilities as evidence. Pass the same program's"
+            " map of the new image: predict(image, evidence=probabilities), or --evidence FILE."
+        )
+    if evidence is not None and not (takes_map if is_map else predictor.own_classifier):
+        raise InputError("This run was not fitted with such evidence, so it has no weight for it.")
+    way = Settings.checked(missing_bands=missing_bands).missing_bands
+    settings = replace(predictor.settings, missing_bands=way or predictor.settings.missing_bands)
+    unread = Unread(predictor.basis.on_bands(image := opened_image(image), settings))
+    predictor.basis.check_alike(unread.cube)
+    if takes_map and predictor.class_ids is not None:
+        unread.own_map = own_map_cube(
+            opened_layers(evidence, image), unread.cube, predictor.class_ids
+        )
+    return unread, files_behind(image, evidence)

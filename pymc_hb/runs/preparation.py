@@ -1,0 +1,135 @@
+"""Fill in a problem: from the inputs, from its class model, or from the one before a refit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_hb.classify.posterior import ClassData
+from pymc_hb.classify.predictor import ClassPredictor
+from pymc_hb.errors import collected_notes
+from pymc_hb.inference.processes import single_threaded_blas
+from pymc_hb.models.clusters import Clustering
+from pymc_hb.models.priors import Priors
+from pymc_hb.progress import report
+from pymc_hb.runs.predictor import asks_for
+from pymc_hb.runs.priors import CLASS_PRIORS, checked_priors
+from pymc_hb.runs.problem import Problem
+from pymc_hb.scene.inputs import Inputs
+from pymc_hb.settings import Schedule
+from pymc_hb.unmix.cover import COVER_PRIORS, CoverDraws
+from pymc_hb.unmix.unmixer import Unmixing
+
+_RESHAPING = {"n_clusters", "n_features", "whiten", "smoothing", "covariance", "clean_start"}
+"""Settings that change the clusters or their features, so that the chains must start again."""
+_OF_CLASSES = {"class_proportions", "screen_patches", "patch_discount", *CLASS_PRIORS}
+"""Settings and priors that the default's unmixing does not read."""
+
+
+def prepare(inputs: Inputs) -> Problem:
+    """Reduce the cube to what the models observe, and find the class model's kernels."""
+    with single_threaded_blas(), collected_notes() as notes:
+        problem = Problem(inputs.spec, inputs.basis, inputs.unread.read(inputs.basis), inputs)
+        problem = checked_priors(_with_class_data(problem), inputs.spec.priors)
+    return replace(problem, notes=inputs.notes + notes)
+
+
+def _with_class_data(problem: Problem, keeps_old_map: bool = False) -> Problem:
+    """The layers are kept if the problem has them."""
+    scene = problem.scene
+    if scene.labels is None or not problem.spec.uses_class_model:
+        return replace(problem, class_data=None)
+    report("Comparing the pixels. The very first run also compiles, for about a minute")
+    data = problem.class_data or ClassData.of(scene, problem.basis.endmembers.values)
+    data = data.with_sources(scene, problem.inputs.classifier, keeps_old_map)
+    return replace(problem, class_data=data)
+
+
+def with_classes(problem: Problem, predictor: ClassPredictor, schedule: Schedule) -> Problem:
+    """With the class model's maps, and the labels that it doubts."""
+    scene, labels = problem.scene, problem.scene.labels
+    assert problem.class_data
+    assert labels
+    everywhere = np.ones(len(problem.class_data.keys), bool)
+    with single_threaded_blas():
+        wants, layers = asks_for(schedule.maps), problem.class_data.layers
+        rows = predictor.rows(scene, wants, everywhere, schedule.cores, layers)
+    scene = replace(scene, labels=labels.doubted_by(rows["class_probabilities"], scene.valid))
+    return replace(problem, scene=scene, classes=predictor, class_rows=rows)
+
+
+def _starting_classes(problem: Problem) -> np.ndarray | None:
+    """(P,): the classes that the clusters start from, or -1. No class is left without pixels."""
+    scene, labels = problem.scene, problem.scene.labels
+    if labels is None:
+        return None
+    classes = labels.index[scene.valid].astype(int)
+    if problem.spec.settings.clean_start and scene.has_labels:
+        is_clean = labels.believed[scene.valid]
+        is_lost = np.bincount(classes + 1, is_clean)[classes + 1] == 0
+        classes[~(is_clean | is_lost)] = -1
+    if scene.old_map and (chances := problem.probabilities) is not None:
+        classes = np.where(classes >= 0, classes, chances.argmax(1))
+        for j in np.setdiff1d(np.arange(labels.n_classes), classes):
+            can_spare = np.bincount(classes)[classes] > 1
+            classes[np.where(can_spare, chances[:, j], -1).argmax()] = j
+    return classes
+
+
+def with_unmixing_started(problem: Problem) -> Problem:
+    """With the clusters' features, their number, and where they start."""
+    settings, scene, start = problem.spec.settings, problem.scene, problem.unmixing
+    if start is None:
+        classes = _starting_classes(problem)
+        with single_threaded_blas():
+            if problem.kind == "default":
+                start = Unmixing.of(settings, problem.basis, scene, classes)
+            else:
+                start = Clustering.of(settings, scene, len(problem.basis.endmembers), classes)
+    spec = replace(problem.spec, settings=replace(settings, n_clusters=start.n_clusters))
+    return replace(problem, spec=spec, unmixing=start)
+
+
+def with_cover(problem: Problem) -> Problem:
+    if problem.cover or not (library := problem.inputs.library):
+        return problem
+    with single_threaded_blas():
+        return replace(
+            problem, cover=CoverDraws.of(library, problem.scene.pixels, problem.spec.priors)
+        )
+
+
+def changed_problem(
+    problem: Problem, labels: Any, priors: Priors, changes: Mapping[str, Any]
+) -> Problem:
+    """For a refit. What the changes leave alone is kept, and the rest is left open."""
+    with single_threaded_blas(), collected_notes() as notes:
+        inputs = replace(problem.inputs, spec=problem.spec).changed(labels, priors, changes)
+        old, new = problem.scene.labels, inputs.unread.labels
+        has_others = bool(new) and not (old and new and np.array_equal(old.ids, new.ids))
+        scene = replace(problem.scene, labels=new, old_map=inputs.unread.old_map)
+        changed = replace(problem, spec=inputs.spec, scene=scene, inputs=inputs)
+        changed.classes, changed.class_rows = None, {}
+        if labels is not None or inputs.spec.uses_class_model != problem.spec.uses_class_model:
+            changed = _with_class_data(changed, keeps_old_map=not has_others)
+        first, second = problem.spec.settings, changed.spec.settings
+        if (
+            any(getattr(first, name) != getattr(second, name) for name in _RESHAPING)
+            # Clusters that only followed the classes may have strayed into another class.
+            or bool(second.tempering and not first.tempering)
+            or changed.kind != problem.kind
+            or has_others
+            or (labels is not None and changed.kind != "default")
+        ):
+            changed.unmixing = None
+        if (priors or {}).keys() & COVER_PRIORS:
+            changed.cover = None
+        changed = checked_priors(changed, [n for n, p in (priors or {}).items() if p is not None])
+    return replace(changed, notes=list(dict.fromkeys(notes + problem.notes)))
+
+
+def keeps_unmixing(problem: Problem, changed: set[str]) -> bool:
+    """Whether the unmixing's draws and maps still serve, once the `changed` names have changed."""
+    is_apart = problem.has_class_model and isinstance(problem.unmixing, Unmixing)
+    return is_apart and changed <= _OF_CLASSES

@@ -1,0 +1,106 @@
+"""All that a fit works from, and all that a result keeps in memory beside its saved run."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pymc as pm
+
+from custom_steps import ApproximationWarning
+from pymc_hb.classify.posterior import ClassData
+from pymc_hb.classify.predictor import ClassPredictor
+from pymc_hb.inference.context import attach, remember
+from pymc_hb.inference.rounds import Sampled
+from pymc_hb.models.clusters import Clustering
+from pymc_hb.models.coupled import declare_coupled, given_classes
+from pymc_hb.runs.predictor import Predictor
+from pymc_hb.scene.basis import Basis
+from pymc_hb.scene.inputs import Inputs
+from pymc_hb.scene.memory import MemoryPlan
+from pymc_hb.scene.scene import Scene
+from pymc_hb.spec import Spec
+from pymc_hb.unmix.cover import CoverDraws
+from pymc_hb.unmix.unmixer import Unmixing
+
+
+@dataclass
+class Problem:
+    """A fit fills it in from the top down. The cube is no longer needed."""
+
+    spec: Spec
+    basis: Basis
+    scene: Scene
+    inputs: Inputs
+    """What it was read from, for the files, the library and the user's classifier."""
+    notes: list[str] = field(default_factory=list)
+    class_data: ClassData | None = None
+    classes: ClassPredictor | None = None
+    class_rows: dict[str, np.ndarray] = field(default_factory=dict)
+    """What that predictor makes of the scene, by the map's name."""
+    unmixing: Unmixing | Clustering | None = None
+    """The default has an `Unmixing`. The other models declare their own mixing."""
+    cover: CoverDraws | None = None
+    variables: frozenset[str] = frozenset()
+    """All that was declared from it, to tell if the model was changed since."""
+
+    @property
+    def kind(self) -> str:
+        return self.spec.kind(self.scene.labels is not None)
+
+    @property
+    def has_class_model(self) -> bool:
+        """Whether that model gives the classes, and not the clusters."""
+        return bool(self.scene.labels and self.spec.settings.classifiers)
+
+    @property
+    def probabilities(self) -> np.ndarray | None:
+        """(P, J): the class model's, if the levels below are to follow them."""
+        return self.class_rows["class_probabilities"] if self.has_class_model else None
+
+    def class_model(self) -> pm.Model:
+        assert self.class_data
+        with pm.Model(model=None) as model:
+            self.class_data.declare(self.scene, self.spec)
+        return model
+
+    def pixel_model(self) -> pm.Model:
+        """The clusters and abundances of every pixel, under its classes if it has any."""
+        spec, scene, probabilities = self.spec, self.scene, self.probabilities
+        with pm.Model(model=None) as model, warnings.catch_warnings():
+            warnings.simplefilter("ignore", ApproximationWarning)
+            if isinstance(self.unmixing, Clustering):
+                declare_coupled(spec, scene, self.basis.endmembers, self.unmixing, probabilities)
+            elif self.unmixing:
+                classes = (
+                    None if probabilities is None else given_classes(spec, scene, probabilities)
+                )
+                self.unmixing.declare(spec, classes)
+            remember(grid=scene.grid)
+        return model if self.has_class_model else self.attached_to(model)
+
+    def attached_to(self, model: pm.Model) -> pm.Model:
+        """The model, from which `sample` can then make the maps."""
+        with model:
+            attach(replace(self, variables=variables_of(model)))
+        return model
+
+
+def variables_of(model: pm.Model) -> frozenset[str]:
+    """The names of its free variables, and of its other terms with a mark."""
+    others = (f"{term.name} (given)" for term in (*model.observed_RVs, *model.potentials))
+    return frozenset([*(rv.name for rv in model.free_RVs), *others])
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a result has beside its run, for its model, a refit or a prediction. It is not saved."""
+
+    predictor: Predictor | None = None
+    """The run's own, with the user's classifier if it has one."""
+    model: pm.Model | None = None
+    """None where a fit without labels sampled only some pixels, and has not declared them all."""
+    problem: Problem | None = None
+    pixels: Sampled | None = None
+    """The chains of the clusters and the abundances."""
+    tiled: tuple[Inputs, MemoryPlan] | None = None
+    """A fit in tiles starts again from these."""

@@ -1,1 +1,0 @@
-"""`pm.sample` with running summaries, and the pooling of its chains into a run."""

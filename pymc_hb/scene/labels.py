@@ -1,0 +1,226 @@
+"""Training labels as class indices, with the user's own ids kept beside them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
+from pymc_hb.scene.patches import connected_areas, drawn_patches, polygon_rims
+
+
+def as_grid(values: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
+    """A map (H, W) of numbers, with NaN under a masked array's mask."""
+    if isinstance(values, xr.DataArray) and set(values.dims) == {"y", "x"}:
+        values = values.transpose("y", "x")
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    values = np.asarray(values)
+    if values.dtype.kind not in "fiub":
+        raise InputError(f"The {what} must be an array of numbers, got {values.dtype}.")
+    if values.shape != tuple(shape):
+        raise InputError(
+            f"The shape of the {what}, {values.shape}, does not match the image's rows and"
+            f" columns, {tuple(shape)}."
+        )
+    return values
+
+
+@dataclass
+class TrainingLabels:
+    index: np.ndarray
+    """(H, W): the position in `ids` of each pixel's label, -1 where it has none."""
+    ids: np.ndarray
+    names: dict[int, str] = field(default_factory=dict)
+    colors: dict[int, str] = field(default_factory=dict)
+    polygons: np.ndarray | None = None
+    """(H, W): the polygon that each label came from, -1 elsewhere."""
+    confidence: Any = None
+    """The probability that a label is right: a number, a map (H, W), or None if it is learnt."""
+    shapes: dict[int, str] = field(default_factory=dict)
+    """By number in `polygons`, its outline and attributes as JSON."""
+    doubted: np.ndarray | None = None
+    """(H, W): the labels that the model is not shown, though it still judges them."""
+    scene_groups: tuple[np.ndarray, ...] | None = None
+    """For a part of a scene, `groups`, `rim` and `sizes` as in the whole."""
+
+    @classmethod
+    def read(cls, labels: Any, valid: np.ndarray, fewest: int = 2) -> "TrainingLabels":
+        """From an array in which 0 and NaN mean no label, or from what `open_labels` gives."""
+        values = as_grid(labels, valid.shape, "labels")
+        coords, attrs = getattr(labels, "coords", {}), getattr(labels, "attrs", {})
+        given = ~np.isnan(values) & ((values != 0) | bool(coords.get("zero_is_class", False)))
+        all_ids = _class_ids(values[given])
+        ids, positions = np.unique(values[given & valid].astype(np.int64), return_inverse=True)
+        names = dict(attrs.get("class_names", {}))
+        if lost := int((given & ~valid).sum()):
+            gone = ", ".join(names.get(i, str(i)) for i in np.setdiff1d(all_ids, ids).tolist())
+            warn_input(
+                f"{lost} labels lie on pixels with no data and were left out."
+                + (f" These classes lost all their labels: {gone}." if gone else "")
+            )
+        if len(ids) < fewest:
+            found = f"a single class, {ids[0]}" if len(ids) else "no class"
+            raise InputError(
+                f"The labels hold {found}, on pixels with data. At least two classes are needed;"
+                " without labels the image is only unmixed and clustered."
+            )
+        index = np.full(valid.shape, -1, np.int16)
+        index[given & valid] = positions
+        polygons, confidence = (
+            as_grid(coords[name], valid.shape, name) if name in coords else None
+            for name in ("patch", "confidence")
+        )
+        return cls(
+            index,
+            ids,
+            names,
+            dict(attrs.get("class_colors", {})),
+            polygons,
+            confidence,
+            getattr(labels, "encoding", {}).get("shapes", {}),
+        )
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.ids)
+
+    @property
+    def labelled(self) -> np.ndarray:
+        return self.index >= 0
+
+    @property
+    def proportions(self) -> np.ndarray:
+        counts = np.bincount(self.index[self.labelled], minlength=self.n_classes)
+        return counts / counts.sum()
+
+    @cached_property
+    def patches(self) -> np.ndarray:
+        """(H, W): 0, 1, ... for each polygon or connected area of one label, -1 elsewhere."""
+        patches = np.full(self.index.shape, -1, np.int32)
+        loose, count = self.labelled, 0
+        if self.polygons is not None and self.labelled.any():
+            drawn = self.labelled & (self.polygons >= 0)
+            keys = self.polygons[drawn].astype(np.int64) * self.n_classes + self.index[drawn]
+            patches[drawn] = np.unique(keys, return_inverse=True)[1]
+            loose, count = loose & ~drawn, int(patches.max()) + 1
+        patches[loose] = count + connected_areas(self.index, loose)
+        return patches
+
+    @property
+    def groups(self) -> np.ndarray:
+        """(H, W): 0, 1, ... for each drawn patch, which is right or wrong as a whole; or -1."""
+        return self._grouping[0]
+
+    @property
+    def rim(self) -> np.ndarray:
+        """(H, W): the labels at the border of a polygon that has a middle."""
+        return self._grouping[1]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """By group, its number of labels in the whole scene."""
+        return self._grouping[2]
+
+    @property
+    def certain(self) -> np.ndarray:
+        """(H, W): the labels that the user vouches for."""
+        return self.labelled & (np.asarray(self.confidence) == 1)
+
+    @cached_property
+    def _grouping(self) -> tuple[np.ndarray, ...]:
+        if self.scene_groups is not None:
+            return self.scene_groups
+        groups = drawn_patches(self.index, self.patches, self.polygons)
+        return groups, polygon_rims(self.labelled, self.polygons), np.bincount(groups[groups >= 0])
+
+    @cached_property
+    def label_confidence(self) -> np.ndarray:
+        """(H, W): the user's confidence in each label. A drawn patch has its surest pixel's."""
+        if not np.ndim(self.confidence):
+            return np.broadcast_to(float(self.confidence), self.index.shape)
+        found, is_drawn = np.array(self.confidence, float), self.groups >= 0
+        np.maximum.at(highest := np.zeros(len(self.sizes)), self.groups[is_drawn], found[is_drawn])
+        found[is_drawn] = highest[self.groups[is_drawn]]
+        return found
+
+    def shapes_by_patch(self) -> xr.Dataset | None:
+        if not self.shapes or self.polygons is None:
+            return None
+        patches, first = np.unique(self.patches[self.labelled], return_index=True)
+        pairs = zip(patches.tolist(), self.polygons[self.labelled][first].tolist(), strict=True)
+        found = {patch: self.shapes[polygon] for patch, polygon in pairs if polygon in self.shapes}
+        return xr.Dataset(
+            {"feature": ("patch", np.array([*found.values()], object))}, {"patch": [*found]}
+        )
+
+    def part(self, take: Callable[[np.ndarray], np.ndarray]) -> "TrainingLabels":
+        """A window or a mosaic. `take` cuts it from a map, with -1 for no label."""
+        groups, rim, sizes = self._grouping
+        return replace(
+            self,
+            index=take(self.index),
+            polygons=take(self.patches),
+            confidence=take(self.confidence) if np.ndim(self.confidence) else self.confidence,
+            shapes={},
+            doubted=None if self.doubted is None else take(self.doubted) > 0,
+            scene_groups=(take(groups), take(rim) > 0, sizes),
+        )
+
+    def changed(self, **changes: Any) -> "TrainingLabels":
+        """A copy that need not find its groups again."""
+        return replace(self, scene_groups=self._grouping, **changes)
+
+    def doubted_by(self, probabilities: np.ndarray, valid: np.ndarray) -> "TrainingLabels":
+        """With the labels doubted that the class `probabilities` (P, J) take to be wrong."""
+        doubted = np.zeros(valid.shape, bool)
+        doubted[valid] = probabilities[range(len(probabilities)), self.index[valid]] < 0.5
+        return self.changed(doubted=doubted & self.labelled)
+
+    @property
+    def believed(self) -> np.ndarray:
+        """(H, W): the labels that are not doubted."""
+        return self.labelled if self.doubted is None else self.labelled & ~self.doubted
+
+
+def _class_ids(values: np.ndarray) -> np.ndarray:
+    ids = np.unique(values)
+    if len(ids) > MAX_CLASSES:
+        raise InputError(
+            f"The labels hold {len(ids)} distinct values, and the limit is {MAX_CLASSES} classes."
+            " This does not look like a class map."
+        )
+    if (odd := ids[~(abs(ids.astype(float)) < 2**31) | (ids != np.floor(ids.astype(float)))]).size:
+        raise InputError(
+            f"Class ids must be whole numbers below 2³¹, but the labels hold {odd[0]}."
+        )
+    return ids.astype(np.int64)
+
+
+def checked_confidence(confidence: Any, labelled: np.ndarray) -> float | np.ndarray:
+    """A number, or a map (H, W) that only needs values where there are labels."""
+    if np.ndim(confidence) == 0:
+        used = value = np.asarray(confidence)
+        if value.dtype.kind not in "fiu":
+            raise InputError(f"confidence must be a number or a map, got {confidence!r}.")
+    else:
+        value = as_grid(confidence, labelled.shape, "confidence map").astype(float)
+        used = value[labelled]
+    if (bad := used[~((used > 0) & (used <= 1))]).size:
+        raise InputError(f"confidence must be in (0, 1], got {bad[0]}.")
+    return np.where(labelled, value, 1.0) if value.ndim else float(value)
+
+
+def checked_proportions(proportions: Any, labels: TrainingLabels) -> np.ndarray:
+    if proportions is None:
+        return labels.proportions
+    values = np.asarray(proportions, float)
+    if values.shape != (labels.n_classes,) or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(
+            f"class_proportions needs one positive number for each of the {labels.n_classes}"
+            f" classes {labels.ids.tolist()}, got {values.tolist()}."
+        )
+    return values / values.sum()

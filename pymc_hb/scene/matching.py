@@ -1,0 +1,84 @@
+"""Put another image on the bands that a run was fitted on."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.band_names import comparable, positions_by_date
+from pymc_hb.io.cube import Cube, ResampledCube, names_of_bands
+from pymc_hb.io.resampling import resampling_matrix
+
+SAME_NM = 0.5
+
+
+def _names(axis: xr.DataArray) -> list[str] | None:
+    return comparable(axis["band_name"].values) if "band_name" in axis.coords else None
+
+
+def _wavelengths(axis: xr.DataArray) -> np.ndarray | None:
+    return axis["wavelength"].values if "wavelength" in axis.coords else None
+
+
+def _positions(have: xr.DataArray, want: xr.DataArray, source_bands: int) -> np.ndarray | None:
+    """Where each wanted band is, or -1. None if the image has other bands, to be resampled."""
+    ours, theirs = _names(want), _names(have)
+    source, target = _wavelengths(have), _wavelengths(want)
+    if source is not None and target is not None:
+        if source.shape == target.shape and np.allclose(source, target, 0, SAME_NM, equal_nan=True):
+            is_repeated = len(np.unique(target)) < len(target)
+            if not (is_repeated and ours and theirs and set(ours) == set(theirs)):
+                return np.arange(len(target))
+        elif len(np.unique(target)) == len(target) and np.isfinite(target).all():
+            gaps = np.nan_to_num(abs(target[:, None] - source), nan=np.inf)
+            found = np.where(gaps.min(1) <= SAME_NM, gaps.argmin(1), -1)
+            return (
+                found
+                if (np.mean(found >= 0) > 0.5 and len(source) <= source_bands) or found.min() >= 0
+                else None
+            )
+    # Names that differ throughout, as those of other scenes may, say nothing of the order.
+    if ours and theirs and len(set(ours) & set(theirs)) > len(ours) / 2:
+        return np.array([theirs.index(name) if name in theirs else -1 for name in ours])
+    if have.attrs["source_bands"] == source_bands:
+        return have.indexes["band"].get_indexer(want["band"].values)
+    if have.size != want.sizes["band"]:
+        raise InputError(
+            f"The image has {have.size} bands, and the run uses {want.sizes['band']} of"
+            f" {source_bands}. Without wavelengths or names in both, they cannot be resampled."
+        )
+    return np.arange(have.size)
+
+
+def on_fitted_bands(cube: Cube, want: xr.DataArray, source_bands: int, may_lack: bool) -> Cube:
+    """The same bands, by date, wavelength, name or number; or else resampled by wavelength.
+
+    With `may_lack`, a band that the image lacks is NaN.
+    """
+    have = cube.band_axis
+    by_date = positions_by_date(names_of_bands(have), names_of_bands(want), may_lack)
+    positions = _positions(have, want, source_bands) if by_date is None else by_date
+    if positions is not None and positions.min() >= 0:
+        return cube.with_bands(cube.bands[positions])
+    if positions is not None and may_lack:
+        return ResampledCube(
+            cube, np.vstack([np.eye(have.size), np.full(have.size, np.nan)])[positions]
+        )
+    source, target = _wavelengths(have), _wavelengths(want)
+    if positions is not None:
+        lacking = names_of_bands(want)[positions < 0]
+        problem = f"The image lacks bands that the run uses: {', '.join(map(str, lacking[:20]))}."
+        advice = 'Fit again without them, or set missing_bands="use" (--missing-bands use).'
+        if by_date is not None:  # Bands of other dates have the same wavelengths.
+            raise InputError(f"{problem} {advice}")
+        try:
+            matrix = resampling_matrix(source, target)  # type: ignore[arg-type]
+        except InputError as error:
+            raise InputError(f"{problem} Its other bands do not cover them. {advice}") from error
+        warn_input(f"{problem} They are made up from the bands on either side. {advice}")
+        return ResampledCube(cube, matrix)
+    widths = want["fwhm"].values if "fwhm" in want.coords else None
+    matrix = resampling_matrix(source, target, widths)  # type: ignore[arg-type]
+    warn_input(
+        f"The image's {have.size} bands are resampled to the run's {len(matrix)} wavelengths."
+    )
+    return ResampledCube(cube, matrix)

@@ -1,1 +1,0 @@
-"""From a cube of spectra to the few numbers a pixel that the model observes."""

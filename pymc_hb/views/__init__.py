@@ -1,1 +1,0 @@
-"""Plots, the report, rasters and tables. Each is a function of a run."""
