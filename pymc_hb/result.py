@@ -245,7 +245,7 @@ class Result(Deliverables):
 def load(path: str | PathLike) -> Result:
     """Read a run that `Result.save` or the command line wrote."""
     run = read_run(Path(path))
-    if run.version.startswith(("0.1.", "0.2.")):
+    if run.version in ("unknown", "0.2.0"):  # formats 1 to 3
         from pymc_hb.runs.compat.formats import converted
         from pymc_hb.runs.problem import Memory
 

@@ -14,8 +14,8 @@ import rasterio
 
 import pymc_hb as hb
 from pymc_hb.cli import main, runs
-from pymc_hb.settings import Settings
 from pymc_hb.products import report
+from pymc_hb.settings import Settings
 from tests.support.made_up import NORTH_UP, UTM, made_up_result
 from tests.support.scenes import fields as fields_of_classes
 from tests.support.scenes import scattered_labels
@@ -227,7 +227,8 @@ def test_the_demo_rewrites_only_its_own_folder(fake_fit, capsys):
     pytest.importorskip("tensorly")
     fake_fit.outcome = lambda _: made_up_result(range(1, 17), shape=(145, 145), transform=None)
     assert (run("demo"), run("demo")) == (0, 0)
-    assert re.search(r"Kappa: \S+ on 9,224 held-out", capsys.readouterr().out)
+    scores = re.search(r"Kappa: .* forest has (\S+), .* label has (\S+)\.", capsys.readouterr().out)
+    assert float(scores[2]) < 0.3 < float(scores[1])
     Path("pymc-hb-demo/mine.txt").touch()
     assert (run("demo"), len(fake_fit.calls)) == (2, 2)
     Path("out").mkdir()

@@ -19,7 +19,7 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 _REDUCTIONS: dict[type, np.ufunc] = {Add: np.add, AND: np.logical_and}
 
@@ -93,6 +93,10 @@ def _implementation(output: Variable) -> Callable:
         return lambda x, *valid: x if all(valid) else np.full_like(x, -np.inf)
     if isinstance(op, SpecifyShape):
         return lambda x, *_: x
+    if isinstance(op, Reshape):
+        return np.reshape
+    if isinstance(op, Shape):
+        return lambda x: np.array(np.shape(x), np.int64)
     if isinstance(op, MakeVector):
         return lambda *items: np.array(items, op.dtype)
     if isinstance(op, DimShuffle):

@@ -1,8 +1,10 @@
 """Gibbs sweeps over a Potts field in which a Gaussian process couples every pair of sites."""
 
+from collections.abc import Collection
 from typing import Self
 
 import numpy as np
+from pymc.logprob.transforms import LogTransform
 from scipy.special import softmax
 
 from custom_steps.factors.indicators import IndicatorsFactor
@@ -10,11 +12,12 @@ from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.kernels.vector_math import kernel
 from custom_steps.simulation import total_logits
-from custom_steps.steps.joint import JointUpdate
+from custom_steps.steps.joint import JointUpdate, Position
 from custom_steps.steps.labels import LabelUpdate
 
 VISITS = 1500
 """Sites that one update visits. A small field is swept many times, which costs next to nothing."""
+ELLIPSES, DEGREES, START_POWER = 2, 10, 2
 
 
 @kernel
@@ -84,17 +87,23 @@ class CoupledLabelUpdate(LabelUpdate):
         return total_logits(terms, self.lattice.sites, self.n_labels).T.astype(float)
 
     def scatter(self, state: State, rng: np.random.Generator) -> None:
-        below = softmax(self._alone(state), 1).cumsum(1)[:, :-1]
+        """Start near the evidence. Many wrong starts together could hold each other in place."""
+        below = softmax(START_POWER * self._alone(state), 1).cumsum(1)[:, :-1]
         state.set_labels(self.name, (below < rng.random((len(below), 1))).sum(1, np.int32))
 
-    def __call__(self, state: State, rng: np.random.Generator) -> None:
+    def sweep(self, state: State, rng: np.random.Generator) -> np.ndarray:
+        """Redraw the labels. Returns the mean of the probabilities that they were drawn from."""
         labels, (unary, precision) = state.labels(self.name).copy(), self.process.as_potts(state)
         uniforms = rng.random((VISITS // len(labels) + 1, len(labels)))
         unary = np.ascontiguousarray(unary + self._alone(state))
         mean = _sweeps(labels, unary, precision, self.process.power, uniforms)
+        state.set_labels(self.name, labels)
+        return mean
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        mean = self.sweep(state, rng)
         if self.name in state.conditionals:
             state.conditionals[self.name] = mean
-        state.set_labels(self.name, labels)
 
 
 def process_parameters(structure: Structure) -> list[str]:
@@ -104,15 +113,71 @@ def process_parameters(structure: Structure) -> list[str]:
 
 
 class ProcessUpdate(JointUpdate):
-    """The parameters of a process. Each value that is tried costs a Cholesky factor."""
+    """The parameters of a process. Each value that is tried costs a Cholesky factor.
 
-    slides = 1
+    They move by generalised elliptical slice sampling (Nishihara, Murray and Adams 2014), which
+    cannot stick when the labels shift their mode. A positive one moves by its cube root, on which
+    scale a variance is nearly Gaussian (Wilson and Hilferty 1931).
+    """
+
+    method = "elliptical slice"
+
+    def __init__(self, structure: Structure, names: Collection[str]) -> None:
+        super().__init__(structure, names)
+        view, state = structure.view, structure.initial_state()
+        transforms = (view.model.rvs_to_transforms[view.free[name]] for name in self.parameters)
+        sizes = [state[view.value_names[name]].size for name in self.parameters]
+        self._is_log = np.repeat([isinstance(x, LogTransform) for x in transforms], sizes)
+        self._origin = super()._get(state)
+
+    def _get(self, state: State) -> np.ndarray:
+        values = super()._get(state)
+        return np.where(self._is_log, 3 * np.exp((values - self._origin) / 3), values)
+
+    def _set(self, state: State, values: np.ndarray) -> None:
+        logs = self._origin + 3 * np.log(np.maximum(values / 3, 1e-100))
+        super()._set(state, np.where(self._is_log, logs, values))
+
+    def _at(self, state: State, values: np.ndarray) -> Position:
+        if not (roots := values[self._is_log]).min(initial=1) > 0:
+            return Position(values, -np.inf)
+        return Position(values, super()._at(state, values).density - np.log(roots).sum())
+
+    def _bounds(self, start: np.ndarray) -> np.ndarray:
+        return np.where(self._is_log[:, None], [0.05, 100], super()._bounds(start))
 
     def _reference(self) -> State:
-        """Labels that have settled, since the parameters' mode depends on them."""
+        """The likeliest labels, since the parameters' mode depends on them."""
         state, rng = self.structure.initial_state(), np.random.default_rng(0)
-        for name in self.structure.fields.keys() & self.structure.view.free.keys():
+        for name in sorted(self.structure.fields.keys() & self.structure.view.free.keys()):
             if update := CoupledLabelUpdate.match(self.structure, name):
                 update.scatter(state, rng)
-                update(state, rng)
+                state.set_labels(name, update.sweep(state, rng).argmax(1).astype(np.int32))
         return state
+
+    def _ellipse(self, state: State, at: Position, rng: np.random.Generator) -> Position:
+        mode, axes = self._laplace
+        white, size = np.linalg.solve(axes.T, at.values - mode), len(mode)
+
+        def excess(position: Position, white: np.ndarray) -> float:
+            return position.density + (DEGREES + size) / 2 * np.log(DEGREES + white @ white)
+
+        level, angle = excess(at, white) - rng.standard_exponential(), rng.uniform(0, 2 * np.pi)
+        spread = np.sqrt((DEGREES + white @ white) / rng.chisquare(DEGREES + size))
+        other, low, high = spread * rng.standard_normal(size), angle - 2 * np.pi, angle
+        while high - low > 1e-9:
+            trial = white * np.cos(angle) + other * np.sin(angle)
+            if excess(tried := self._at(state, mode + trial @ axes), trial) > level:
+                return tried
+            low, high = (angle, high) if angle < 0 else (low, angle)
+            angle = rng.uniform(low, high)
+        return at
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        at = self._at(state, self._get(state))
+        for _ in range(ELLIPSES):
+            at = self._ellipse(state, at, rng)
+        # A reflection undoes much of the correlation that those leave, for one evaluation.
+        mirrored = self._at(state, 2 * self._laplace[0] - at.values)
+        if not mirrored.density > at.density - rng.standard_exponential():
+            self._set(state, at.values)

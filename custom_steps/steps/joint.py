@@ -37,7 +37,6 @@ class JointUpdate(Update):
     """Where several parameters can explain one thing, moving one at a time would crawl."""
 
     method = "joint slice and Metropolis"
-    slides = 2
 
     def __init__(self, structure: Structure, names: Collection[str], name: str = "") -> None:
         super().__init__(structure, name or min(names))
@@ -67,6 +66,10 @@ class JointUpdate(Update):
         total = float(sum(part.sum() for part in self._terms(state)))
         return Position(values, total if np.isfinite(total) else -np.inf)
 
+    def _bounds(self, start: np.ndarray) -> np.ndarray:
+        """(n, 2): where the mode is looked for."""
+        return np.c_[start - 12, start + 12]
+
     def _reference(self) -> State:
         """The other variables' values, for the approximation."""
         return self.structure.initial_state()
@@ -80,7 +83,7 @@ class JointUpdate(Update):
             return min(-self._at(state, values).density, 1e12)
 
         start = self._get(state)
-        bounds = np.c_[start - 12, start + 12]
+        bounds = self._bounds(start)
         mode = optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds).x
         steps, bends = 0.02 * np.eye(len(mode)), np.empty((len(mode), len(mode)))
         for i, j in zip(*np.tril_indices(len(mode)), strict=True):
@@ -125,7 +128,7 @@ class JointUpdate(Update):
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:
         at, axes = self._at(state, self._get(state)), self._laplace[1]
-        for axis in (axes[0], axes[rng.integers(len(axes))])[-self.slides :]:
+        for axis in (axes[0], axes[rng.integers(len(axes))]):
             at = self._slide(state, at, axis, rng)
         for _ in range(JUMPS):
             at = self._jump(state, at, rng)

@@ -19,8 +19,8 @@ from rasterio import CRS, Affine
 from scipy import ndimage
 
 import pymc_hb as hb
-from pymc_hb.io.grid import Grid
 from pymc_hb.inference.run import Run
+from pymc_hb.io.grid import Grid
 
 REPEATS, N_CLASSES = 200, 6
 JOBS = {

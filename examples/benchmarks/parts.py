@@ -14,14 +14,14 @@ import pandas as pd
 from harness import Options, remembered, spread
 from map_labels import MapCase, load_case, map_names
 from pages import table
+from pymc_hb.runs.compat.mapper_3 import ClassMapper
+from pymc_hb.runs.parts import _stack_model
 from scoring import map_scores
 
-from pymc_hb.runs.problem import Problem
-from pymc_hb.runs.compat import ensemble_3 as ensemble
-from pymc_hb.runs.parts import _stack_model
-from pymc_hb.runs.preparation import with_stack
-from pymc_hb.runs.compat.mapper_3 import ClassMapper
 from pymc_hb.inference.rounds import sample_model
+from pymc_hb.runs.compat import ensemble_3 as ensemble
+from pymc_hb.runs.preparation import with_stack
+from pymc_hb.runs.problem import Problem
 from pymc_hb.scene.inputs import read_inputs
 from pymc_hb.settings import Schedule
 

@@ -49,6 +49,7 @@ EVEN_SITES = 600, 25
 more. That falls with the square of the number, so many labels keep their own shares."""
 OLD_MAP_SCALE = 0.5
 """A weight of one moves the process's mean by this much of the old map's indicator."""
+GP = 0.5
 UNLABELLED = 200
 """Pixels without a label that join the landmarks."""
 
@@ -141,7 +142,7 @@ def declare_labels(
         mean = mean + weights[n_views + i] * (by_site - by_site.mean(0))
 
     classes = Potts("true_classes", np.zeros(count), dims="site", renumber=False)
-    power = min(np.sqrt(INDEPENDENT_SITES / size), 1)
+    power = min((INDEPENDENT_SITES / size) ** GP, 1)
     GaussianIndicators("indicators", classes, mean, cov, power, dims=("site", "class_id"))
 
     assert scene.labels
@@ -151,8 +152,8 @@ def declare_labels(
     if (may_err := erring_patches(sites, given, spec)).any():
         rate = declare("patch_error_rate", _beta(*PATCH_ERROR_PRIOR), priors, "probability")
         right = chance_right(right, rate * may_err, count)
-    if not spec.settings.screen_patches:
-        right = pt.switch(sites.patch >= 0, 1.0, right)
+    if (is_trusted := trusted_labels(sites, given, spec)).any():
+        right = pt.switch(is_trusted, 1.0, right)
     NoisyLabels("labels", classes[sites.site], right, count, observed=sites.given, dims="label")
 
 
@@ -160,3 +161,13 @@ def erring_patches(sites: Sites, confidence: np.ndarray | None, spec: Spec) -> n
     """(L,): the labels that are patches which may be wrong as a whole."""
     is_open = True if confidence is None else confidence < 1
     return (sites.patch >= 0) & is_open & bool(spec.settings.screen_patches)
+
+
+def trusted_labels(sites: Sites, confidence: np.ndarray | None, spec: Spec) -> np.ndarray:
+    """(L,): the labels that are taken to be right, though the user has not vouched for them.
+
+    Nothing can check a class's only label, so it stands unless the user says how labels err.
+    """
+    is_only = np.bincount(sites.given)[sites.given] == 1
+    is_only &= confidence is None and "confidence" not in spec.priors
+    return is_only | ((sites.patch >= 0) & (not spec.settings.screen_patches))

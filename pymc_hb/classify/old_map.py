@@ -138,8 +138,8 @@ class Cells:
     def _indicators(self) -> np.ndarray:
         return np.eye(self.shares.shape[1])[self.stand_ins[self.codes]]
 
-    def declare(self, old: OldMap, priors: Priors) -> None:
-        """In the current model."""
+    def declare(self, old: OldMap, priors: Priors, odds: np.ndarray | None) -> None:
+        """In the current model. Any labels give the sample's classes those log `odds` (m, J)."""
         size, mean = len(self.rows), self._indicators.mean(0)
         add_dims(cell=size, old_code=old.codes)
         confusion = declare(
@@ -149,7 +149,10 @@ class Cells:
             "simplex",
             ("class_id", "old_code"),
         )
-        unary = np.where(np.isin(np.arange(len(mean)), self.stand_ins), 0, -np.inf)
+        stands_for = (np.arange(len(mean))[:, None] == self.stand_ins) @ old.allowed
+        chances = np.ones((1, len(mean))) if odds is None else softmax(odds, 1) + 1e-9
+        with np.errstate(divide="ignore"):
+            unary = np.log(chances @ (stands_for / stands_for.sum(1).clip(1)[:, None]).T)
         classes = Potts("cell_classes", unary, dims="cell", renumber=False)
         cov = self._centred / NOISE + np.eye(size) - (1 - SHARES_NOISE) / size
         dims = "cell", "class_id"

@@ -11,11 +11,14 @@ from scipy.special import softmax
 
 from pymc_hb.classify.change import Change
 from pymc_hb.classify.declaration import (
+    NOISE_PRIOR,
+    WEIGHT_PRIORS,
     Training,
     chance_right,
     declare_labels,
     erring_patches,
     given_confidence,
+    trusted_labels,
 )
 from pymc_hb.classify.old_map import OLD_MAP, Cells
 from pymc_hb.classify.predictor import (
@@ -28,7 +31,7 @@ from pymc_hb.classify.predictor import (
     place_keys,
 )
 from pymc_hb.classify.regression import CONSTANT, PURITY, RIM_PURITY, TURNS, Regression
-from pymc_hb.classify.views import LayerRule, Layers, content_keys, even_sample, rows_of
+from pymc_hb.classify.views import LayerRule, Layers, content_keys, even_sample, rows_of, weighted
 from pymc_hb.models.fields import add_dims, granularity
 from pymc_hb.scene.labels import checked_proportions
 from pymc_hb.scene.scene import Scene
@@ -36,6 +39,7 @@ from pymc_hb.spec import Spec
 
 SAMPLE = 1000
 """Pixels that stand for the scene."""
+ON_CELLS = 1.0
 BESIDE_OLD_MAP = 0.65
 """The power of the labels' odds where an old map has its say too. Both saw the same image."""
 
@@ -77,8 +81,22 @@ class ClassData:
         if self.training:
             declare_labels(self.training, scene, spec, self.cells.shares if self.cells else None)
         if self.cells and scene.old_map:
-            self.cells.declare(scene.old_map, spec.priors)
+            self.cells.declare(scene.old_map, spec.priors, self._labels_at(self.cells.rows))
         granularity("beta_classes", spec)
+
+    def _labels_at(self, rows: np.ndarray) -> np.ndarray | None:
+        """Log odds (n, J) from the labels as given, under the priors' means.
+
+        They let a few polygons show how an old map errs, where it would otherwise judge itself.
+        """
+        if (training := self.training) is None:
+            return None
+        weights = {name: WEIGHT_PRIORS[name][0] for name in training.terms}
+        shares, sites = training.sites.given_shares, training.sites.landmark_site
+        plain = Regression(replace(training, evidence={}), weights, NOISE_PRIOR[0], shares)
+        kernel = weighted(training.kernel(rows_of(self.layers, rows)), plain.view_shares)
+        coefficients = plain.coefficients(shares[sites], np.zeros(1), 0)
+        return ON_CELLS * plain.sharpness * (kernel + CONSTANT) @ coefficients
 
     @cached_property
     def novelty(self) -> Novelty:
@@ -128,7 +146,7 @@ class ClassPosterior:
         given = given_confidence(sites, labels, self.scene.valid)
         rates = error_rate * erring_patches(sites, given, self.spec)
         right = chance_right(confidence if given is None else given, rates, sites.n_classes)
-        return np.where((sites.patch < 0) | bool(self.spec.settings.screen_patches), right, 1)
+        return np.where(trusted_labels(sites, given, self.spec), 1, right)
 
     @cached_property
     def targets(self) -> np.ndarray:

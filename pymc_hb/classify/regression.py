@@ -22,6 +22,7 @@ DOUBT_NOISE = 0.5
 UNLABELLED_NOISE, PREDICTIVE_VARIANCE = 0.4, 0.85
 """A pixel's indicator varies so much about the process, and so much about its estimate."""
 TURNS = 2
+SHP, SHARE, SELF = 1.0, 1.0, 1.0
 PURITY, RIM_PURITY, GATHERED_PURITY = 0.995, 0.9, 0.9
 """The chance that a pixel has its patch's class, the same on a rim, and that a label which shares
 its site has that site's class."""
@@ -73,7 +74,7 @@ class Regression:
     @property
     def sharpness(self) -> float:
         """What turns the process's estimate into log odds: one over the predictive variance."""
-        return 1 / (VARIANCE * PREDICTIVE_VARIANCE * max(self.scale, self.noise))
+        return 1 / (VARIANCE * PREDICTIVE_VARIANCE * max(self.scale, self.noise) ** SHP)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -127,7 +128,7 @@ class Regression:
         sites = self.training.sites
         if proportions is None:
             proportions = group_sums(sites.weight, sites.site) @ self.sites
-        return np.log((proportions / proportions.sum() + 1e-3) / (targets.mean(0) + 1e-3))
+        return SHARE * np.log((proportions / proportions.sum() + 1e-3) / (targets.mean(0) + 1e-3))
 
     def coefficients(self, targets: np.ndarray, offsets: np.ndarray, turns: int) -> np.ndarray:
         """(m, J). In each turn, unlabelled landmarks take the classes that the process gives."""
@@ -138,6 +139,8 @@ class Regression:
         root = turns and linalg.cho_factor(kernel + noise, check_finite=False)
         for _ in range(turns):
             estimate = self.mean[count:] + kernel[count:] @ found
-            odds = estimate * self.sharpness * PREDICTIVE_VARIANCE / UNLABELLED_NOISE + offsets
+            odds = (
+                SELF * estimate * self.sharpness * PREDICTIVE_VARIANCE / UNLABELLED_NOISE + offsets
+            )
             found = linalg.cho_solve(root, np.r_[targets, softmax(odds, 1)] - self.mean)
         return found

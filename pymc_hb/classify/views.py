@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,7 @@ VIEWS = {
     "abundances": ("abundances",),
 }
 """The layers of each view. The view of "place" multiplies the first two by nearness."""
+MOST_AXES = 48
 REACH = 30.0
 """Pixels on the ground over which nearness falls by e."""
 
@@ -143,10 +145,18 @@ def even_sample(keys: np.ndarray, count: int, weights: np.ndarray | None = None)
 
 
 @kernel
-def _decay(squares: np.ndarray) -> None:
-    """Turn flat squared distances into exp(-distance), in place."""
-    for i in range(len(squares)):
-        squares[i] = exp_negative(-np.sqrt(max(squares[i], f32(0))))
+def _decay(products: np.ndarray, rows: np.ndarray, marks: np.ndarray) -> None:
+    """Turn `products` (n, m) into exp(-distance), given the squared lengths (n,) and (m,)."""
+    for i in range(len(rows)):
+        line, own = products[i], rows[i]
+        for j in range(len(marks)):
+            line[j] = exp_negative(-np.sqrt(max(own + marks[j] - f32(2) * line[j], f32(0))))
+
+
+@kernel
+def _add_scaled(total: np.ndarray, term: np.ndarray, weight: float) -> None:
+    for i in range(len(total)):
+        total[i] += f32(weight) * term[i]
 
 
 @kernel
@@ -156,10 +166,12 @@ def _local(
     """The mean of two kernels (n, m), times the nearness of `places` (n, 2) to `marks` (2, m)."""
     out = np.empty_like(first)
     for i in range(len(out)):
-        y, x = places[i, 0], places[i, 1]
-        for j in range(out.shape[1]):
-            distance = np.sqrt((marks[0, j] - y) ** 2 + (marks[1, j] - x) ** 2)
-            out[i, j] = f32(0.5) * (first[i, j] + second[i, j]) * exp_negative(-distance)
+        (y, x), line, one, other = places[i], out[i], first[i], second[i]
+        for j in range(len(line)):
+            down, right = marks[0, j] - y, marks[1, j] - x
+            line[j] = (
+                f32(0.5) * (one[j] + other[j]) * exp_negative(-np.sqrt(down * down + right * right))
+            )
     return out
 
 
@@ -168,9 +180,10 @@ class View(Saved):
     """The exponential kernel between any pixel and some landmarks, on some of their layers."""
 
     layers: tuple[str, ...]
-    gain: np.ndarray
+    axes: np.ndarray
+    """(D, r): from those layers to the space in which distances are taken."""
     landmarks: np.ndarray
-    """(m, D), times `gain`."""
+    """(r, m), in that space."""
 
     @classmethod
     def of(
@@ -188,17 +201,21 @@ class View(Saved):
             within, between = np.square(known - classes @ means).mean(0), means.var(0)
             gain = (between + 0.04) / (within + 0.08) / np.sqrt(within + between + 0.08)
         squares = known.var(0) + others.var(0) + np.square(known.mean(0) - others.mean(0))
-        gain = np.sqrt(gain / max(gain @ squares, 1e-6)).astype("f4")
-        return cls(names, gain, rows * gain)
+        gain = np.sqrt(gain / max(gain @ squares, 1e-6))
+        # Layers repeat each other, so a few axes hold nearly all of any distance.
+        spread = np.atleast_2d(np.cov((np.r_[known, others] * gain).T))
+        axes = (gain[:, None] * np.linalg.eigh(spread)[1][:, -MOST_AXES:]).astype("f4")
+        return cls(names, axes, np.ascontiguousarray((rows @ axes).T))
 
     def __call__(self, layers: Layers) -> np.ndarray:
         """(n, m), from 0 to 1."""
-        rows = np.hstack([layers[name] for name in self.layers]) * self.gain
-        squares = (-2 * rows) @ self.landmarks.T
-        squares += np.vecdot(rows, rows)[:, None]
-        squares += np.vecdot(self.landmarks, self.landmarks)
-        _decay(squares.reshape(-1))
-        return squares
+        rows, marks = np.hstack([layers[name] for name in self.layers]) @ self.axes, self.landmarks
+        _decay(found := rows @ marks, np.vecdot(rows, rows), self._lengths)
+        return found
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        return np.square(self.landmarks).sum(0)
 
 
 @dataclass(frozen=True)
@@ -233,10 +250,13 @@ class Kernel(Saved):
 
 def weighted(terms: Mapping[str, np.ndarray], weights: Mapping[str, float]) -> np.ndarray:
     """The sum of the kernels that have a weight."""
-    return np.asarray(sum(f32(weight) * terms[name] for name, weight in weights.items()))
+    total = np.zeros(terms[next(iter(weights))].shape, f32)
+    for name, weight in weights.items():
+        _add_scaled(total.reshape(-1), np.require(terms[name], f32, "C").reshape(-1), weight)
+    return total
 
 
 def by_chunks(function: Callable[[Layers], np.ndarray], layers: Layers, threads: int) -> np.ndarray:
     """`function` of all pixels, a few at a time so that their kernels stay in the cache."""
     size = len(layers["pixel"])
-    return np.concatenate(map_chunks(lambda c: function(rows_of(layers, c)), size, threads, 256))
+    return np.concatenate(map_chunks(lambda c: function(rows_of(layers, c)), size, threads, 192))

@@ -26,8 +26,7 @@ if TYPE_CHECKING:
 
     from pymc_hb.result import Result
 
-TRAINING_SHARE, WRONG_SHARE = 0.1, 0.2
-_RANDOM_SPLIT = "Held-out pixels share fields with training pixels, which flatters the score."
+WRONG_SHARE = 0.2
 _LEFT_BY_FILE_MANAGERS = (".DS_Store", "Thumbs.db")
 
 
@@ -39,30 +38,34 @@ def demo(
     sampling: SamplingOptions | None = None,
     running: RunningOptions | None = None,
 ) -> int:
-    """Classify the Indian Pines scene from labels of which a fifth are wrong.
+    """Classify the Indian Pines scene from polygons of which a fifth are wrong.
 
     The results go to the folder pymc-hb-demo, unless --out names another.
     """
     overwrite = overwrite or _holds_only_a_demo(out)
     check_folder(out, overwrite)
 
-    from pymc_hb.evaluation import corrupt_labels, kappa
     from pymc_hb.evaluation.accuracy import assess
-    from pymc_hb.evaluation.indian_pines import CREDIT, indian_pines, split_labels
+    from pymc_hb.evaluation.indian_pines import (
+        CREDIT,
+        indian_pines,
+        split_fields,
+        with_wrong_polygons,
+    )
     from pymc_hb.files import whole_file
 
     flags: dict[str, Any] = {"seed": 0} | given(model, sampling, running)
     if flags["seed"] < 0:
         raise InputError(f"--seed must be 0 or more, got {flags['seed']}.")
     image, truth = indian_pines()
-    right, held_out = split_labels(truth, TRAINING_SHARE, flags["seed"])
-    labels = corrupt_labels(right, WRONG_SHARE, flags["seed"])
+    right, held_out = split_fields(truth, flags["seed"])
+    labels = with_wrong_polygons(right, WRONG_SHARE, flags["seed"])
     wrong = (labels != right) & right.notnull()
     setup = (
-        f"Training on {TRAINING_SHARE:.0%} of the labels ({int(right.count()):,}), of which"
-        f" {int(wrong.sum())} were made wrong at random."
+        f"Training on polygons of {int(right.count()):,} pixels. A fifth of the polygons, with"
+        f" {int(wrong.sum())} pixels, were given a wrong class. Other fields are the test."
     )
-    notes = [f"{CREDIT}.", setup, _RANDOM_SPLIT]
+    notes = [f"{CREDIT}.", setup]
     say("\n".join(notes))
     keywords = flags | read_values(flags, image)
     result = run_and_write(
@@ -73,13 +76,9 @@ def demo(
         notes,
     )
     save_evaluation(
-        result, out / RUN, assess(result, truth), "the Indian Pines truth", [], overwrite=True
+        result, out / RUN, assess(result, held_out), "the other fields", [], overwrite=True
     )
-    score = kappa(held_out, result.maps["classes"])
-    scores = (
-        f"Kappa: {score:.3f}, on {int(held_out.count()):,} held-out pixels.\n"
-        f"{_wrong_labels_found(result, wrong)}"
-    )
+    scores = f"{_kappas(result, image, labels, held_out)}\n{_wrong_labels_found(result, wrong)}"
     with whole_file(out / DEMO_NOTE) as scratch:
         scratch.write_text("\n".join(["Made by pymc-hb demo.", *notes, scores, ""]), "utf-8")
     status = conclude(result, out, notes)
@@ -93,6 +92,22 @@ def _holds_only_a_demo(folder: Path) -> bool:
     except OSError:
         return False
     return DEMO_NOTE in names and names <= {*OUTPUTS, TILES, TILES_CLAIM, *_LEFT_BY_FILE_MANAGERS}
+
+
+def _kappas(
+    result: "Result", image: "xr.DataArray", labels: "xr.DataArray", held_out: "xr.DataArray"
+) -> str:
+    from scipy.ndimage import distance_transform_edt
+
+    from pymc_hb.evaluation import RandomForest, kappa
+
+    forest = RandomForest(100)(image, labels).classes
+    nearest = labels.values[*distance_transform_edt(labels.isnull(), None, False, True)]
+    return (
+        f"Kappa: {kappa(held_out, result.maps['classes']):.3f}, on {int(held_out.count()):,}"
+        f" held-out pixels. A random forest has {kappa(held_out, forest):.3f}, and the nearest"
+        f" label has {kappa(held_out, nearest):.3f}."
+    )
 
 
 def _wrong_labels_found(result: "Result", wrong: "xr.DataArray") -> str:

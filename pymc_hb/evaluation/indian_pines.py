@@ -1,7 +1,8 @@
-"""The Indian Pines scene, and random splits of a truth map."""
+"""The Indian Pines scene, and splits of a truth map."""
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from pymc_hb.errors import InputError
 
@@ -94,3 +95,48 @@ def split_labels(
         chosen.flat[rng.choice(pixels, max(1, round(share * len(pixels))), replace=False)] = True
     train, test = (truth.copy(data=np.where(part, values, np.nan)) for part in (chosen, ~chosen))
     return train, test
+
+
+def _fields(labels: xr.DataArray) -> list[np.ndarray]:
+    """A mask (y, x) of each connected area of one class."""
+    found = []
+    for class_id in np.unique(labels.values[labels.notnull().values]):
+        numbers, count = ndimage.label(labels.values == class_id)
+        found += [numbers == number for number in range(1, count + 1)]
+    return found
+
+
+def split_fields(truth: xr.DataArray, seed: int) -> tuple[xr.DataArray, xr.DataArray]:
+    """Training polygons in half of each class's fields, and the other fields to test on.
+
+    A polygon is the part of its field within a square of 7 x 7 pixels, and a field has one for
+    every 150 pixels. Classes of one field are left out, since they could not be tested.
+    """
+    rng, fields = np.random.default_rng(seed), _fields(truth)
+    rows, columns = np.indices(truth.shape)
+    trains, tests = np.zeros((2, *truth.shape), bool)
+    for class_id in np.unique(classes := np.array([truth.values[x][0] for x in fields])):
+        own = rng.permutation(np.flatnonzero(classes == class_id))
+        for turn, field in enumerate(fields[i] for i in own if len(own) > 1):
+            if turn % 2:
+                tests |= field
+                continue
+            for _ in range(1 + field.sum() // 150):
+                room = field & ~ndimage.binary_dilation(trains, iterations=5)
+                for row, column in rng.permutation(np.argwhere(room))[:1]:
+                    trains |= field & (abs(rows - row) <= 3) & (abs(columns - column) <= 3)
+    train, test = (truth.copy(data=np.where(x, truth.values, np.nan)) for x in (trains, tests))
+    return train, test
+
+
+def with_wrong_polygons(labels: xr.DataArray, share: float, seed: int) -> xr.DataArray:
+    """A copy in which that `share` of the connected polygons have another class, at random.
+
+    The first polygon of each class stays right, so that no class is lost.
+    """
+    rng, values, polygons = np.random.default_rng(seed), labels.values.copy(), _fields(labels)
+    ids, firsts = np.unique([values[x][0] for x in polygons], return_index=True)
+    others = rng.permutation(np.setdiff1d(np.arange(len(polygons)), firsts))
+    for polygon in (polygons[i] for i in others[: round(share * len(polygons))]):
+        values[polygon] = rng.choice(ids[ids != values[polygon][0]])
+    return labels.copy(data=values)

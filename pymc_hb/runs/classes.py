@@ -20,9 +20,9 @@ from pymc_hb.runs.problem import Problem
 from pymc_hb.settings import Schedule
 
 FIELDS = ("true_classes", "cell_classes")
+OF_ERRORS = ("confidence", "patch_error_rate", "old_map_confusion", "watched_label_errors")
+"""The verdict judges these, and the fields, by the map that they lead to."""
 FEWEST_DRAWS, AREA_DRAWS = 200, 20
-FORKED_SITES = 100
-"""With fewer, starting a chain's process would take longer than the chain."""
 
 
 class ClassChains:
@@ -38,9 +38,7 @@ class ClassChains:
         report("Sampling the classes. The very first run also compiles, for about a minute")
         usual, tune = problem.spec.preset.sweeps
         self.problem, self.schedule = problem, schedule.with_defaults(tune=tune)
-        is_small = sum(len(model.coords.get(dim, ())) for dim in ("site", "cell")) < FORKED_SITES
-        running = replace(self.schedule, cores=1) if is_small else self.schedule
-        self.sampler = SmallSampler(model, running, [*FIELDS, *CLASS_PRIORS], options)
+        self.sampler = SmallSampler(model, self.schedule, [*FIELDS, *CLASS_PRIORS], options)
         for total in round_totals(usual, schedule.draws, FEWEST_DRAWS):
             self.sampler.extend(total)
             self._summarise()
@@ -57,7 +55,7 @@ class ClassChains:
         seen = problem.class_data, problem.scene, problem.spec
         self._posterior = ClassPosterior(*seen, draws, sampler.beliefs())
         run = Run(xr.Dataset(), draws, stats, xr.Dataset(), partial=sampler.is_partial)
-        run.sampled, run.unjudged = list(sampler.structure.view.free), list(FIELDS)
+        run.sampled, run.unjudged = list(sampler.structure.view.free), [*FIELDS, *OF_ERRORS]
         self._run, self._errors = summarised(self._posterior, run, self.schedule.seed)
 
     @property

@@ -10,9 +10,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import GaussianNB
 
 import pymc_hb as hb
-from pymc_hb.runs.predictor import Predictor
 from pymc_hb.io.cube import Cube
-from tests.support.scenes import QUICK, accuracy, fields, quick_fit, scattered_labels
+from pymc_hb.runs.predictor import Predictor
+from tests.support.scenes import QUICK, accuracy, class_fit, fields, quick_fit, scattered_labels
 
 IMAGE, CLASSES = fields(shape=(40, 40))
 LABELS = scattered_labels(CLASSES)
@@ -34,7 +34,7 @@ def test_a_map_of_probabilities_is_weighed_by_its_worth(tmp_path):
     noise = rng.random((30, 30, 4))
     labels = scattered_labels(classes)
     told = 0.7 * np.eye(3)[classes - 1] + 0.1
-    good, useless = (quick_fit(noise, labels, evidence=e) for e in (told, rng.permutation(told)))
+    good, useless = (class_fit(noise, labels, evidence=e) for e in (told, rng.permutation(told)))
     assert accuracy(good, classes) > 0.95
     weights = [run.evidence_weights.loc["your map", "weight"] for run in (good, useless)]
     assert weights[0] > 5 * weights[1]
@@ -45,7 +45,7 @@ def test_a_map_of_probabilities_is_weighed_by_its_worth(tmp_path):
 
 
 def test_a_saved_run_asks_for_the_users_classifier_again(tmp_path):
-    quick_fit(IMAGE, LABELS, evidence=LogisticRegression()).save(tmp_path / "run.nc")
+    class_fit(IMAGE, LABELS, evidence=LogisticRegression()).save(tmp_path / "run.nc")
     loaded = hb.load(tmp_path / "run.nc")
     assert "your classifier" in loaded.evidence_weights.index
     with pytest.raises(hb.InputError, match="LogisticRegression"):
@@ -53,14 +53,14 @@ def test_a_saved_run_asks_for_the_users_classifier_again(tmp_path):
     with pytest.raises(hb.InputError, match="does not hold for a GaussianNB"):
         predicted(loaded, IMAGE, evidence=GaussianNB())
     kinds = [LogisticRegression(), LogisticRegression(), LogisticRegression(C=2)]
-    prints = [Predictor.of(loaded._run, kind).fingerprint for kind in kinds]
+    prints = [Predictor.of(loaded._run, None, kind).fingerprint for kind in kinds]
     assert prints[0] == prints[1] != prints[2]
     assert accuracy(predicted(loaded, IMAGE, evidence=LogisticRegression()), CLASSES) > 0.98
 
 
 def test_the_users_classifier_is_given_the_users_ids():
-    result = quick_fit(IMAGE, 10 * LABELS, evidence=LogisticRegression(class_weight={40: 2}))
-    assert result._run.classifier.bag.members[0].model.classes_.tolist() == [10, 20, 30, 40]
+    result = class_fit(IMAGE, 10 * LABELS, evidence=LogisticRegression(class_weight={40: 2}))
+    assert result._memory.predictor.own_classifier.copies[0].classes_.tolist() == [10, 20, 30, 40]
 
 
 def test_only_the_maps_that_are_asked_for_are_made(result, monkeypatch):
@@ -120,7 +120,7 @@ def test_an_undeclared_border_has_no_class(fill):
     image = IMAGE.copy()
     image[:4] = fill
     with pytest.warns(hb.InputWarning, match=f"filled with {fill}"):
-        assert (quick_fit(image, LABELS * (image[..., 0] != fill)).classes[:4] == 0).all()
+        assert (class_fit(image, LABELS * (image[..., 0] != fill)).classes[:4] == 0).all()
 
 
 def test_a_few_black_pixels_are_data():

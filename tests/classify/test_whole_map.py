@@ -5,23 +5,21 @@ import pytest
 import xarray as xr
 from scipy import ndimage
 
-import pymc_hb as hb
-from pymc_hb.runs.compat.ensemble_3 import Ensemble
 from pymc_hb.evaluation import synthetic_scene
-from tests.support.scenes import QUICK, fields, quick_fit, square_labels
+from tests.support.scenes import class_fit, fields, square_labels
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_right_labels_stay_though_they_are_unlike_the_other_patches(seed):
     scene = synthetic_scene((36, 30), 3, 4, 2, n_bands=20, seed=seed)
-    result, labelled = hb.fit(scene.image, scene.labels, **QUICK), scene.labels > 0
+    result, labelled = class_fit(scene.image, scene.labels), scene.labels > 0
     assert (result.classes.values == scene.labels)[labelled].mean() > 0.95
 
 
 def test_polygons_leave_no_imprint_and_a_twentieth_of_a_plain_scene_is_novel():
     image, classes = fields(2, 30, (60, 90), noise=0.2)
     labels = square_labels(classes, 15, 5)
-    result = quick_fit(image, labels)
+    result = class_fit(image, labels)
     inside = labels.values > 0
     ring = ndimage.binary_dilation(inside, iterations=2) & ~inside
     doubt, novelty = 1 - result.class_probabilities.values.max(-1), result.novelty.values
@@ -35,7 +33,7 @@ def test_a_rim_that_spills_over_an_edge_is_doubted_and_its_middle_is_not():
     patch = np.roll(square_labels(classes, margin=1)["patch"].values, 2, 1)
     patch[:, :2] = -1
     given = np.roll(classes, 2, 1) * (patch >= 0)
-    result = quick_fit(image, xr.DataArray(given, {"patch": (("y", "x"), patch)}, ("y", "x")))
+    result = class_fit(image, xr.DataArray(given, {"patch": (("y", "x"), patch)}, ("y", "x")))
     errors, spilt = result.label_error.values, (given > 0) & (given != classes)
     assert errors[spilt].mean() > 0.6
     assert errors[given == classes].mean() < 0.05
@@ -45,17 +43,15 @@ def test_a_rim_that_spills_over_an_edge_is_doubted_and_its_middle_is_not():
 def test_the_map_is_less_sure_where_pixels_are_mixed():
     image, classes = fields(3)
     mixed = ndimage.gaussian_filter(image, (1.2, 1.2, 0))
-    sureness = quick_fit(mixed, square_labels(classes, margin=3)).class_probabilities.values.max(-1)
+    sureness = class_fit(mixed, square_labels(classes, margin=3)).class_probabilities.values.max(-1)
     at_edge = ndimage.maximum_filter(classes, 3) > ndimage.minimum_filter(classes, 3)
     assert 1 - sureness[at_edge].mean() > 5 * (1 - sureness[~at_edge].mean())
 
 
-def test_a_stray_is_judged_without_the_vote_on_its_patch(monkeypatch):
+def test_isolated_wrong_labels_are_found_inside_right_areas():
     image, classes = fields(3, noise=0.3)
     labels = square_labels(classes).values.copy()
     labels[5::10, 5::10] = classes[5::10, 5::10] % 3 + 1
-    pooled = quick_fit(image, labels, screen_patches=False).label_error.values
-    monkeypatch.setattr(Ensemble, "with_votes", lambda _, logits, patch_ids: logits)
-    alone = quick_fit(image, labels, screen_patches=False).label_error.values
-    np.testing.assert_allclose(pooled[5::10, 5::10], alone[5::10, 5::10], atol=1e-6)
-    assert np.nanmax(abs(pooled - alone)) > 1e-3
+    errors = class_fit(image, labels).label_error.values
+    assert errors[5::10, 5::10].mean() > 0.5
+    assert errors[labels == classes].mean() < 0.02

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from pymc_hb.scene.labels import TrainingLabels
-from pymc_hb.scene.inputs import read_inputs
-from pymc_hb.scene.mosaic import Mosaic
-from pymc_hb.scene.scene import Unread
 from pymc_hb.io.cube import Cube
 from pymc_hb.models.clusters import Clustering
+from pymc_hb.scene.inputs import read_inputs
+from pymc_hb.scene.labels import TrainingLabels
+from pymc_hb.scene.mosaic import Mosaic
+from pymc_hb.scene.scene import Unread
 from tests.support.scenes import fields, scattered_labels
 
 INDEX = np.arange(300 * 310.0).reshape(300, 310)

@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from rasterio import CRS, Affine
 
+from pymc_hb.inference.run import Run
 from pymc_hb.io.grid import Grid
 from pymc_hb.result import Result
-from pymc_hb.inference.run import Run
 
 UTM = CRS.from_epsg(32633)
 NORTH_UP = Affine(30, 0, 400_000, 0, -30, 5_800_000)

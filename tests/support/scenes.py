@@ -28,6 +28,12 @@ def quick_fit(image=None, labels=None, **keywords):
     return hb.fit(image, labels, **(QUICK | keywords))
 
 
+def class_fit(image=None, labels=None, **keywords):
+    """Without the unmixing, which takes most of a fit's time and changes no class."""
+    maps = ["classes", "class_probabilities", "label_error", "novelty"]
+    return quick_fit(image, labels, maps=maps, **keywords)
+
+
 @cache
 def fitted(preset):
     return quick_fit(
@@ -46,7 +52,7 @@ def fields(n_classes=4, side=10, shape=(60, 60), n_bands=6, noise=0.05):
 
 
 def accuracy(result, classes):
-    valid = np.asarray(result.clusters) >= 0
+    valid = np.asarray(result.classes) != result.classes.attrs["no_data"]
     return np.mean(np.asarray(result.classes)[valid] == classes[valid])
 
 

@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 
 import pymc_hb as hb
-from pymc_hb.unmix.cover import cover_model
 from pymc_hb.scene.library import MaterialLibrary
+from pymc_hb.unmix.cover import cover_model
 from tests.support.scenes import QUICK
 
 RNG = np.random.default_rng(0)

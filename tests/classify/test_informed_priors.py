@@ -9,7 +9,7 @@ import pytest
 
 import pymc_hb as hb
 from custom_steps import InverseWishart
-from tests.support.scenes import QUICK, blobs, in_cells, scattered_labels
+from tests.support.scenes import QUICK, blobs, fields, in_cells, scattered_labels, square_labels
 
 pytestmark = pytest.mark.filterwarnings("ignore:With these settings")
 
@@ -23,11 +23,14 @@ SPECTRA, RANDOM = (
 FRACTIONS = np.where((CLASSES == 1)[..., None], 1 / 3, np.eye(3)[CLASSES - 1])
 SHADED = (FRACTIONS * RANDOM.uniform(0.6, 1.4, FRACTIONS.shape)) @ SPECTRA
 SHADED += RANDOM.normal(0, 0.003, SHADED.shape)
+FIELDS = fields(3)
+POLYGONS = square_labels(FIELDS[1])
 WIDE = {
     "evidence_weights": (lambda: pm.LogNormal.dist(0, 3), {}),
-    "patch_error_rate": (lambda: pm.Uniform.dist(0, 1), {}),
+    "patch_error_rate": (lambda: pm.Uniform.dist(0, 1), {"image": FIELDS[0], "labels": POLYGONS}),
     "confidence": (lambda: pm.Uniform.dist(0, 1), {}),
-    "beta_classes": (lambda: pm.HalfNormal.dist(30), {}),
+    "class_noise": (lambda: pm.LogNormal.dist(0, 3), {}),
+    "beta_classes": (lambda: pm.Uniform.dist(0, 1.5), {"classifiers": False}),
     "old_map_confusion": (lambda: pm.Dirichlet.dist(np.ones(3)), {"old_map": in_cells(CLASSES, 2)}),
     "interaction": (lambda: pm.Dirichlet.dist(np.ones(3)), {}),
     "feature_means": (lambda: pm.Normal.dist(0, 10), {}),

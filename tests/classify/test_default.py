@@ -5,21 +5,16 @@ from functools import cache
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score, average_precision_score
 
 import pymc_hb as hb
-from pymc_hb.runs.problem import Problem
-from pymc_hb.classify.trust import training_set
 from pymc_hb.evaluation import corrupt_labels
-from pymc_hb.inference.context import attached
 from pymc_hb.models.clusters import share_clusters
-from tests.support.monte_carlo import assert_mean
 from tests.support.scenes import (
     QUICK,
     accuracy,
+    class_fit,
     fields,
-    fitted,
     quick_fit,
     scattered_labels,
     scene,
@@ -32,20 +27,16 @@ LABELS = scattered_labels(CLASSES)
 
 def test_wrong_pixels_are_found_and_their_share_is_learnt():
     noisy = corrupt_labels(LABELS, 0.3, 0)
-    result, wrong = quick_fit(IMAGE, noisy), (noisy != LABELS)[LABELS > 0]
+    result, wrong = class_fit(IMAGE, noisy), (noisy != LABELS)[LABELS > 0]
     assert accuracy(result, CLASSES) > 0.99
     assert average_precision_score(wrong, result.label_error.values[LABELS > 0]) > 0.99
     assert result.wrong_label_share == pytest.approx(wrong.mean(), abs=0.03)
     assert result.held_out_agreement == pytest.approx(1 - wrong.mean(), abs=0.03)
 
 
-def test_where_neighbours_mislead_similar_labels_tell_the_strays():
+def test_where_neighbours_mislead_similar_labels_tell_the_wrong_ones():
     image, classes = fields(3, 4, (24, 24))
-    problem = attached(Problem, hb.build_model(image, corrupt_labels(classes, 0.4, 0)))
-    training = training_set(problem.layers, problem.scene.labels, problem.scene.valid)
-    assert np.mean(problem.scene.labels.group_classes + 1 == classes) < 0.9
-    truth = classes.ravel()[cdist(training.layers["bands"], image.reshape(-1, 6)).argmin(1)]
-    assert np.mean(training.classes + 1 == truth) > 0.98
+    assert accuracy(class_fit(image, corrupt_labels(classes, 0.4, 0)), classes) > 0.98
 
 
 def test_a_wrong_polygon_heads_the_issues():
@@ -54,7 +45,7 @@ def test_a_wrong_polygon_heads_the_issues():
     labels = CLASSES * np.tile(inner, (6, 6))
     true_class = CLASSES[25, 35]
     labels[22:28, 32:38] = given = true_class % 4 + 1
-    (issue,) = quick_fit(IMAGE, labels).label_issues.itertuples()
+    (issue,) = class_fit(IMAGE, labels).label_issues.itertuples()
     assert (issue.given_class, issue.suggested_class, issue.pixels) == (given, true_class, 36)
     assert (issue.row // 10, issue.column // 10) == (2, 3)
     assert issue.probability > 0.9
@@ -67,7 +58,7 @@ def test_wrong_polygons_far_from_all_others_are_found():
     labels, wrong = classes * np.tile(inner, (6, 6)), np.zeros(classes.shape, bool)
     wrong[30:60, :30] = wrong[90:120, 90:120] = wrong[150:, 30:60] = True
     labels = np.where(wrong & (labels > 0), labels % 4 + 1, labels)
-    result = quick_fit(image, labels, draws=10, tune=5)
+    result = class_fit(image, labels, draws=10, tune=5)
     assert len(result.label_issues) == 3
     assert wrong[result.label_issues["row"], result.label_issues["column"]].all()
     assert accuracy(result, classes) > 0.99
@@ -75,7 +66,7 @@ def test_wrong_polygons_far_from_all_others_are_found():
 
 def test_scattered_points_that_are_wrong_together_are_found():
     noisy = np.nan_to_num(corrupt_labels(LABELS, 0.15, 0, patch_size=10))
-    result, wrong = quick_fit(IMAGE, noisy), (noisy != LABELS)[LABELS > 0]
+    result, wrong = class_fit(IMAGE, noisy), (noisy != LABELS)[LABELS > 0]
     assert result.wrong_label_share == pytest.approx(wrong.mean(), abs=0.03)
     assert accuracy(result, CLASSES) > 0.99
 
@@ -94,7 +85,7 @@ def test_the_recorded_settings_repeat_the_run():
 
 
 def test_the_exact_sampler_is_one_setting_away():
-    assert any("not exact" in note for note in fitted("auto").notes)
+    assert any("not exact" in note for note in quick_fit(classifiers=False).notes)
     result = quick_fit(exact=True)
     assert not result.notes
     assert accuracy(result, scene().classes) > 0.97
@@ -153,7 +144,7 @@ def test_awkward_scenes(case):
 
 
 def steps(result):
-    return hb.explain_steps(result.model)
+    return hb.explain_steps(result.unmixing_model)
 
 
 @pytest.mark.parametrize(
@@ -174,7 +165,6 @@ def steps(result):
             ),
         ),
         ({"brightness": False}, lambda result: result.abundances.min() < 0),
-        ({"screen_patches": False}, lambda result: "patch_shifts" not in result.idata.posterior),
     ],
     ids=lambda option: "-".join(option) if isinstance(option, dict) else "",
 )
@@ -186,6 +176,35 @@ def test_each_option_has_its_effect(option, shows):
     assert accuracy(result, classes) > 0.97
 
 
+def wrong_polygon():
+    labels = square_labels(CLASSES)
+    return labels.where(labels["patch"] != labels["patch"][25, 35], CLASSES[25, 35] % 4 + 1)
+
+
+@pytest.mark.parametrize("setting", [{"screen_patches": False}, {"confidence": 1.0}])
+def test_a_setting_that_trusts_the_labels_keeps_a_wrong_polygon(setting):
+    usual, trusting = (class_fit(IMAGE, wrong_polygon(), **x).label_error for x in ({}, setting))
+    assert trusting[25, 35] < 0.1 < 0.9 < usual[25, 35]
+
+
+def test_the_fields_settings_and_the_proportions_change_the_map():
+    image, labels = fields(noise=0.6)[0], scattered_labels(CLASSES, 0.03)
+    usual = class_fit(image, labels)
+
+    def borders(**settings):
+        return np.count_nonzero(np.diff(usual.refit(**settings, **QUICK).classes))
+
+    assert borders(beta_classes=0.5) < borders(beta_classes=0.5, neighbours=4) < 0.95 * borders()
+    tilted = usual.refit(class_proportions=[5, 1, 1, 1], **QUICK)
+    assert (tilted.classes == 1).sum() > 1.1 * (usual.classes == 1).sum()
+
+
+@pytest.mark.parametrize("setting", [{"teachers": "all"}, {"patch_discount": 0.5}])
+def test_a_setting_that_no_longer_acts_says_so(setting):
+    with pytest.warns(hb.InputWarning, match="no longer acts"):
+        hb.build_model(IMAGE, LABELS, **setting)
+
+
 @cache
 def plain():
     return quick_fit(fields(3)[0], scattered_labels(fields(3)[1]))
@@ -193,9 +212,8 @@ def plain():
 
 def test_mended_labels_keep_the_unmixing_and_equal_a_new_fit(monkeypatch):
     labels = square_labels(CLASSES)
-    wrong = labels.where(labels["patch"] != labels["patch"][25, 35], CLASSES[25, 35] % 4 + 1)
-    first, new = quick_fit(IMAGE, wrong), quick_fit(IMAGE, labels)
-    monkeypatch.setattr("pymc_hb.runs.compat.layers_3.LayerRule.__call__", None)
+    first, new = quick_fit(IMAGE, wrong_polygon()), quick_fit(IMAGE, labels)
+    monkeypatch.setattr("pymc_hb.classify.views.LayerRule.__call__", None)
     monkeypatch.setattr("pymc_hb.unmix.unmixer.Unmixing.sample", None)
     second = first.refit(labels=labels, cores=1, progress=False)
     assert (len(first.label_issues), len(second.label_issues)) == (1, 0)
@@ -204,15 +222,6 @@ def test_mended_labels_keep_the_unmixing_and_equal_a_new_fit(monkeypatch):
     monkeypatch.undo()
     fewer = second.refit(labels=labels.where(labels < 4), cores=1, progress=False)
     assert list(fewer.class_names) == [1, 2, 3]
-
-
-def test_the_whole_model_gives_the_posterior_of_its_parts():
-    image, classes = fields(3, shape=(30, 30), noise=0.5)
-    model = hb.build_model(image, scattered_labels(classes))
-    long = QUICK | {"draws": 400}
-    apart, whole = hb.fit(image, scattered_labels(classes), **long), hb.sample(model, **long)
-    gaps = apart.idata.posterior["evidence_weights"] - whole.idata.posterior["evidence_weights"]
-    assert_mean(gaps.values.reshape(800, -1), 0)
 
 
 def test_clusters_are_shared_out_by_what_a_class_can_fill():

@@ -25,12 +25,13 @@ UTM = rasterio.CRS.from_epsg(32633)
 
 
 def fit(labels=None, image=IMAGE, **keywords):
-    return hb.fit(image, labels, **QUICK | keywords)
+    maps = ["classes", "class_probabilities", "change_probability"]
+    return hb.fit(image, labels, **QUICK | {"maps": maps} | keywords)
 
 
 @cache
 def updated():
-    return fit(old_map=OLD)
+    return fit(old_map=OLD, maps=None)
 
 
 def right(result, classes=CLASSES):

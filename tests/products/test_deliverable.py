@@ -15,8 +15,7 @@ from rasterio.features import rasterize
 
 import pymc_hb as hb
 from pymc_hb.cli import main
-from pymc_hb.products import regions
-from pymc_hb.products import report
+from pymc_hb.products import regions, report
 from pymc_hb.products.endmembers import write_endmembers
 from pymc_hb.products.ownership import OUTPUTS, is_ours
 from pymc_hb.products.plots import PLOTS, can_draw, draw

@@ -15,8 +15,8 @@ import pymc_hb as hb
 from pymc_hb.runs.tiles import Tile
 from pymc_hb.scene.basis import Basis
 from pymc_hb.scene.memory import MemoryPlan
-from pymc_hb.settings import Schedule, Settings
 from pymc_hb.scene.projection import Axes
+from pymc_hb.settings import Schedule, Settings
 from tests.support.scenes import accuracy, fields, fitted, quick_fit, scattered_labels, scene
 
 pytestmark = pytest.mark.filterwarnings("ignore:The scene is too large")

@@ -11,8 +11,7 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.tree import BaseDecisionTree
 
 import pymc_hb as hb
-from pymc_hb.runs.compat.process_2 import TrainingSet
-from pymc_hb.runs.compat.process_2 import ProcessFit
+from pymc_hb.runs.compat.process_2 import ProcessFit, TrainingSet
 from tests.support.scenes import scene
 
 RUNS = Path(__file__).parents[1] / "runs/saved"
@@ -72,13 +71,13 @@ def test_leaving_a_patch_out_of_a_process_equals_a_refit():
 
 
 @pytest.mark.parametrize("kind", [pm.Gamma, pm.HalfStudentT])
-def test_a_prior_with_an_element_for_each_former_learner_still_serves(kind):
-    prior = kind.dist(50, np.arange(1.0, 8))
-    with pytest.warns(hb.InputWarning, match="context process, pixel process, band discriminant"):
+@pytest.mark.parametrize(("count", "nearest"), [(7, [5, 1, 4, 4, 2]), (4, [1, 0, 2, 2, 3])])
+def test_a_prior_with_an_element_for_each_former_learner_still_serves(kind, count, nearest):
+    prior = kind.dist(50, 1.0 + np.arange(count))
+    with pytest.warns(hb.InputWarning, match="learners of an earlier release"):
         model = hb.build_model(scene().image, scene().labels, priors={"evidence_weights": prior})
-    assert list(model.coords["source"])[1::2] == ["pixel trees", "field clusters"]
-    expected = pm.logp(prior, np.full(7, 2.0)).eval()[[1, 5, 4, 2]]
-    found = pm.logp(model["evidence_weights"], np.full(4, 2.0)).eval()
+    expected = pm.logp(prior, np.full(count, 2.0)).eval(mode="FAST_COMPILE")[nearest]
+    found = pm.logp(model["evidence_weights"], np.full(5, 2.0)).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(found, expected)
 
 

@@ -7,8 +7,7 @@ from pathlib import Path
 import pytest
 
 import pymc_hb as hb
-from pymc_hb.products import outputs
-from pymc_hb.products import report
+from pymc_hb.products import outputs, report
 from tests.io.writers import ramp, write_tiff
 from tests.support.made_up import made_up_result
 
