@@ -80,7 +80,8 @@ def _map_difference(dates: Dates) -> np.ndarray:
 
 def _ours(dates: Dates) -> np.ndarray:
     given = {"old_map": dates.old_map, "old_image": dates.before}
-    return hb.fit(dates.after, **given, seed=0, cores=1, progress=False).change_probability.values
+    running = {"maps": ["change_probability"], "seed": 0, "cores": 1, "progress": False}
+    return hb.fit(dates.after, **given, **running).change_probability.values
 
 
 METHODS = {

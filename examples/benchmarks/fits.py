@@ -7,32 +7,42 @@ from pathlib import Path
 
 import numpy as np
 from harness import ROOT, Options
-from map_labels import load_case, map_names, with_patches
+from map_labels import load_case, with_patches
 from measuring import in_new_process, seconds
 from pages import table
 
 import pymc_hb as hb
 
-SOME_SCENES = ("chesapeake_road", "landsat_nc", "slovenia")
-# The first fit is not timed, since it loads or compiles the kernels.
+SOME_SCENES = ("chesapeake_road", "jasper", "landsat_nc", "slovenia")
+WORK = "A fit of everything", "A fit of the classes alone", "A refit with another prior", "Mapping"
+# The first turn is not timed, since it loads or compiles the kernels.
 FITS = """
-import pickle, sys, time, warnings, numpy as np, pymc_hb as hb
+import inspect, pickle, sys, time, warnings, numpy as np, pymc as pm, pymc_hb as hb
 warnings.simplefilter("ignore")
 with open(f"{sys.argv[1]}/cases", "rb") as file:
     cases, times = pickle.load(file), []
-hb.fit(**cases[0], seed=0, progress=False)
-for case in cases:
-    start = time.perf_counter()
-    hb.fit(**case, seed=0, progress=False)
+maps = ["classes", "class_probabilities"]
+alone = {"maps": maps} if "maps" in inspect.signature(hb.fit).parameters else {}
+
+def timed(work, *arguments, **keywords):
+    start, found = time.perf_counter(), work(*arguments, **keywords, progress=False)
     times.append(time.perf_counter() - start)
-np.save(f"{sys.argv[1]}/times.npy", times)
+    return found
+
+for case in cases[:1] + cases:
+    result = timed(hb.fit, **case, seed=0)
+    if sys.argv[2] == "all":
+        timed(hb.fit, **case, **alone, seed=0) if alone else times.append(times[-1])
+        timed(result.refit, priors={"confidence": pm.Beta.dist(20, 2)})
+        timed(result.predict, np.tile(case["image"], (2, 2, 1)), maps=maps)
+np.save(f"{sys.argv[1]}/times.npy", np.reshape(times, (len(cases) + 1, -1))[1:])
 """
 
 
 def _fits(
-    data: Path, scenes: list[str], kind: str, checkout: Path = ROOT
+    data: Path, scenes: list[str], kind: str, checkout: Path = ROOT, work: str = "fit"
 ) -> tuple[np.ndarray, float]:
-    """The seconds of each scene's fit, and the peak bytes of the process that made them."""
+    """The seconds (scene, work), and the peak bytes of the process that did the work."""
     cases = [
         {"image": x.image, "labels": x.given}
         | ({} if x.old_map is None else {"old_map": x.old_map})
@@ -40,19 +50,23 @@ def _fits(
     ]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "cases").write_bytes(pickle.dumps(cases))
-        _, peak = in_new_process("-c", FITS, folder, checkout=checkout)
+        _, peak = in_new_process("-c", FITS, folder, work, checkout=checkout)
         return np.load(Path(folder, "times.npy")), peak
 
 
 def against_baseline(options: Options) -> str | None:
     if options.baseline is None:
         return None
-    scenes = options.among(map_names(options.data))
-    now, then = (_fits(options.data, scenes, "drawn", x)[0] for x in (ROOT, options.baseline))
-    ratios = now / then
-    times = f"{now.sum():.0f} s", f"{then.sum():.0f} s", f"{now.sum() / then.sum():.2f} x"
-    row = len(scenes), *times, f"{ratios.min():.2f} to {ratios.max():.2f} x"
-    return table(["Scenes", "This release", "The earlier one", "Ratio", "Ratio by scene"], [row])
+    scenes = options.among(SOME_SCENES)
+    (now, peak), (then, other_peak) = (
+        _fits(options.data, scenes, "drawn", x, "all") for x in (ROOT, options.baseline)
+    )
+    rows = [
+        [name, f"{a.sum():.1f} s", f"{b.sum():.1f} s", f"{a.sum() / b.sum():.2f} x"]
+        for name, a, b in zip(WORK, now.T, then.T, strict=True)
+    ]
+    peaks = f"{peak / 1e9:.2f} GB", f"{other_peak / 1e9:.2f} GB", f"{peak / other_peak:.2f} x"
+    return table(["Work", "This one", "The baseline", "Ratio"], [*rows, ["Peak memory", *peaks]])
 
 
 def refit(options: Options) -> str:

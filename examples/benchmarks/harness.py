@@ -20,6 +20,8 @@ from threadpoolctl import threadpool_limits
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 OURS = "pymc-hb"
+CLASS_MAPS = ["classes", "class_probabilities", "label_error", "novelty"]
+"""Without the unmixing, which changes no class."""
 PEER_CODE = ("peers.py", "peer_features.py", "scoring.py")
 
 

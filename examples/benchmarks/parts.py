@@ -1,9 +1,5 @@
-"""What each part of the default contributes to whole maps.
+"""What each view and each part of the class model earns on whole maps."""
 
-The unmixing never informs the classes, so these fits take the pipeline's steps without it.
-"""
-
-from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -11,78 +7,41 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from harness import Options, remembered, spread
 from map_labels import MapCase, load_case, map_names
 from pages import table
-from pymc_hb.runs.compat.mapper_3 import ClassMapper
-from pymc_hb.runs.parts import _stack_model
-from scoring import map_scores
+from whole_maps import fitted, result_scores
 
-from pymc_hb.inference.rounds import sample_model
-from pymc_hb.runs.compat import ensemble_3 as ensemble
-from pymc_hb.runs.preparation import with_stack
-from pymc_hb.runs.problem import Problem
-from pymc_hb.scene.inputs import read_inputs
-from pymc_hb.settings import Schedule
+from pymc_hb.classify import posterior
+from pymc_hb.classify.declaration import WEIGHT_PRIORS
 
 KINDS, FIGURES = ("drawn", "sloppy"), ("kappa", "edges", "calibration")
+TRUSTING = {"confidence": pm.Beta.dist(1e4, 1), "patch_error_rate": pm.Beta.dist(1, 1e4)}
 
 
-@dataclass
-class StackFit:
-    case: MapCase
-    problem: Problem
-    mapper: ClassMapper
-
-    @classmethod
-    def of(cls, case: MapCase, **settings: Any) -> "StackFit":
-        inputs = read_inputs(case.image, case.given, endmembers=2, **settings)
-        scene = inputs.unread.read(inputs.basis)
-        problem = with_stack(Problem(inputs.spec, inputs.basis, scene, inputs), 1)
-        schedule = Schedule.of(None, draws=40, tune=10, chains=1, cores=1, seed=0)
-        posterior = sample_model(_stack_model(problem), schedule, problem.spec.preset).posterior
-        names = "evidence_weights", "confidence", "patch_error_rate"
-        draws = {name: posterior[name].values for name in names if name in posterior}
-        offsets = np.zeros(scene.labels.n_classes, "f4")
-        return cls(case, problem, ClassMapper(problem.stack, inputs.spec.settings, draws, offsets))
-
-    def scores(self, **changes: Any) -> dict[str, float]:
-        """Of the map, with some `changes` to the mapper."""
-        problem, scene = self.problem, self.problem.scene
-        counted = np.ones(scene.valid.sum(), bool)
-        rows = replace(self.mapper, **changes).rows(
-            scene, problem.layers, problem.scores, counted, 1
-        )
-        chances = np.zeros((*scene.valid.shape, scene.labels.n_classes))
-        chances[scene.valid] = rows["class_probabilities"]
-        return map_scores(self.case.truth, self.case.labels, scene.labels.ids, chances)
-
-    def with_only(self, is_kept: np.ndarray) -> dict[str, float]:
-        """The weights keep their sum, or fewer learners would only look less sure."""
-        weights = self.mapper.draws["evidence_weights"]
-        kept = weights * is_kept
-        kept *= weights.sum(-1, keepdims=True) / kept.sum(-1, keepdims=True)
-        return self.scores(draws={**self.mapper.draws, "evidence_weights": kept})
-
-
-def _no_mixtures(rows: np.ndarray, *_: Any) -> tuple[np.ndarray, np.ndarray]:
-    return rows[:0], np.empty(0, int)
+def _without(view: str, views: list[str]) -> Any:
+    """A prior of the weights with the same sum, or fewer views would only look less sure."""
+    means, shapes = np.array([WEIGHT_PRIORS[name] for name in views]).T
+    kept = np.where(np.equal(views, view), 1e-4, means)
+    return pm.Gamma.dist(shapes, shapes / kept * kept.sum() / means.sum())
 
 
 def _variants(case: MapCase) -> dict[str, dict[str, float]]:
-    fit = StackFit.of(case)
-    stack, settings = fit.mapper.stack, fit.mapper.settings
-    found, names = {"Everything": fit.scores()}, np.array(list(stack.priors))
-    found |= {f"Only the {name}": fit.with_only(names == name) for name in names}
-    found |= {f"Without the {name}": fit.with_only(names != name) for name in names}
-    with mock.patch.object(ensemble, "edge_pixels", _no_mixtures):
-        found["No mixed pixels in training"] = StackFit.of(case).scores()
-    found["No field"] = fit.scores(
-        stack=replace(stack, edge_blur=0.0), settings=replace(settings, beta_classes=0.0)
-    )
-    found["A field that ignores edges"] = fit.scores(stack=replace(stack, edge_contrast=1e30))
-    found["No lean to common classes"] = fit.scores(stack=replace(stack, district=(0.0, 0.0)))
-    found["No label model"] = StackFit.of(case, confidence=1.0, screen_patches=False).scores()
+    first = fitted(case, 0, draws=50, tune=10, chains=1)
+
+    def scores(**changes: Any) -> dict[str, float]:
+        return result_scores(case, first.refit(progress=False, **changes))
+
+    found, views = {"Everything": result_scores(case, first)}, list(first.evidence_weights.index)
+    for view in views:
+        found[f"Without the view `{view}`"] = scores(
+            priors={"evidence_weights": _without(view, views)}
+        )
+    with mock.patch.object(posterior, "TURNS", 0):
+        found["Without the unlabelled pixels"] = scores()
+    found["Priors that trust every label"] = scores(priors=TRUSTING)
+    found["With `beta_classes=0.3`"] = scores(beta_classes=0.3)
     return found
 
 

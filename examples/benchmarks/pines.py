@@ -11,9 +11,7 @@ from pymc_hb.evaluation import corrupt_labels, indian_pines, kappa, split_labels
 
 CHANGES = [
     {},
-    {"classifiers": False},
     {"screen_patches": False},
-    {"beta_classes": 0.0},
     {"beta_classes": 0.5},
     {"exact": True},
 ]
@@ -28,7 +26,15 @@ def pines(share: float = 0.1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _kappas(change: dict) -> list[float]:
     image, train, test = pines()
-    sweeps = {"chains": 1, "draws": 40, "tune": 20, "seed": 0, "cores": 1, "progress": False}
+    sweeps = {
+        "maps": ["classes"],
+        "chains": 1,
+        "draws": 40,
+        "tune": 20,
+        "seed": 0,
+        "cores": 1,
+        "progress": False,
+    }
     kinds = train, corrupt_labels(train, 0.4, 0), corrupt_labels(train, 0.2, 0, patch_size=8)
     return [kappa(test, hb.fit(image, labels, **sweeps, **change).classes) for labels in kinds]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
-from harness import OURS, Options, remembered, spread
+from harness import CLASS_MAPS, OURS, Options, remembered, spread
 from map_labels import with_patches
 from pages import beside, table
 from polygon_labels import Split, load_splits, scene_names, training_labels
@@ -22,7 +22,7 @@ KINDS = {"clean": "Clean", "polygons": "Wrong polygons", "pixels": "Wrong pixels
 def _ours(split: Split, labels: np.ndarray, kind: str, seed: int) -> dict[str, float]:
     # Wrong pixels come as a raster, which does not say what was drawn together.
     given = labels if kind == "pixels" else with_patches(labels, split.polygons)
-    result = hb.fit(split.image, given, seed=seed, cores=1, progress=False)
+    result = hb.fit(split.image, given, maps=CLASS_MAPS, seed=seed, cores=1, progress=False)
     known, tested = labels > 0, split.test > 0
     truth, ids = split.test[tested], np.unique(labels[known])
     if kind == "unseen":

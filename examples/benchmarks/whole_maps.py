@@ -2,10 +2,11 @@
 
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import peers
-from harness import OURS, Options, remembered, spread
+from harness import CLASS_MAPS, OURS, Options, remembered, spread
 from map_labels import KINDS, MapCase, load_case, map_names
 from pages import beside, table
 from scoring import map_scores
@@ -13,8 +14,9 @@ from scoring import map_scores
 import pymc_hb as hb
 
 
-def fitted(case: MapCase, seed: int) -> hb.Result:
-    return hb.fit(case.image, case.given, old_map=case.old_map, seed=seed, cores=1, progress=False)
+def fitted(case: MapCase, seed: int, **settings: Any) -> hb.Result:
+    running = {"maps": CLASS_MAPS, "seed": seed, "cores": 1, "progress": False}
+    return hb.fit(case.image, case.given, old_map=case.old_map, **running, **settings)
 
 
 def result_scores(case: MapCase, result: hb.Result) -> dict[str, float]:

@@ -37,19 +37,18 @@ WEIGHT_PRIORS = {
 }
 """The mean and the shape of each gamma prior. Few labels say little, so they are firm."""
 NOISE_PRIOR = (0.27, 8)
-CONFIDENCE_PRIOR, PATCH_ERROR_PRIOR = (8, 1.5), (1, 14)
+CONFIDENCE_PRIOR, PATCH_ERROR_PRIOR = (10, 1.5), (1, 14)
 VARIANCE = 0.3
 """Of an indicator, under weights that sum to one."""
 SITE_NOISE = 0.18
 """The noise that all pixels of a site share, against one pixel's own."""
-INDEPENDENT_SITES = 15
-"""G sites count as the geometric mean of G and this many, since their errors are alike."""
-EVEN_SITES = 600, 25
+INDEPENDENT_SITES, SITES_POWER = 15, 0.65
+"""Errors are alike, so each of G sites counts as (that many / G) to that power."""
+EVEN_SITES = 200, 25
 """With the second number of sites, each class is expected to have as many as if it had the first
 more. That falls with the square of the number, so many labels keep their own shares."""
 OLD_MAP_SCALE = 0.5
 """A weight of one moves the process's mean by this much of the old map's indicator."""
-GP = 0.5
 UNLABELLED = 200
 """Pixels without a label that join the landmarks."""
 
@@ -142,7 +141,7 @@ def declare_labels(
         mean = mean + weights[n_views + i] * (by_site - by_site.mean(0))
 
     classes = Potts("true_classes", np.zeros(count), dims="site", renumber=False)
-    power = min((INDEPENDENT_SITES / size) ** GP, 1)
+    power = min((INDEPENDENT_SITES / size) ** SITES_POWER, 1)
     GaussianIndicators("indicators", classes, mean, cov, power, dims=("site", "class_id"))
 
     assert scene.labels

@@ -39,7 +39,8 @@ from pymc_hb.spec import Spec
 
 SAMPLE = 1000
 """Pixels that stand for the scene."""
-ON_CELLS = 1.0
+ON_CELLS = 0.25
+"""The power of the labels' odds in the prior of an old map's pixels."""
 BESIDE_OLD_MAP = 0.65
 """The power of the labels' odds where an old map has its say too. Both saw the same image."""
 

@@ -15,15 +15,16 @@ from pymc_hb.classify.declaration import SITE_NOISE, VARIANCE, Training
 from pymc_hb.classify.sites import group_sums
 from pymc_hb.classify.views import weighted
 
-RIDGE, CONSTANT = 0.4, 0.03
+RIDGE, CONSTANT = 0.2, 0.03
 """A landmark's noise as a share of `class_noise`, and the variance of a class's constant."""
 DOUBT_NOISE = 0.5
 """The noise that a site gains for the variance of its own class."""
 UNLABELLED_NOISE, PREDICTIVE_VARIANCE = 0.4, 0.85
 """A pixel's indicator varies so much about the process, and so much about its estimate."""
 TURNS = 2
-SHP, SHARE, SELF = 1.0, 1.0, 1.0
-PURITY, RIM_PURITY, GATHERED_PURITY = 0.995, 0.9, 0.9
+SHARES_POWER = 0.75
+"""Labels tell the classes' shares only roughly, so their shares count by this power."""
+PURITY, RIM_PURITY, GATHERED_PURITY = 0.995, 0.95, 0.9
 """The chance that a pixel has its patch's class, the same on a rim, and that a label which shares
 its site has that site's class."""
 
@@ -74,7 +75,7 @@ class Regression:
     @property
     def sharpness(self) -> float:
         """What turns the process's estimate into log odds: one over the predictive variance."""
-        return 1 / (VARIANCE * PREDICTIVE_VARIANCE * max(self.scale, self.noise) ** SHP)
+        return 1 / (VARIANCE * PREDICTIVE_VARIANCE * max(self.scale, self.noise))
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -125,10 +126,10 @@ class Regression:
 
     def offsets(self, targets: np.ndarray, proportions: np.ndarray | None) -> np.ndarray:
         """(J,): log odds that turn the landmarks' shares into the labels', or the user's."""
-        sites = self.training.sites
+        sites, power = self.training.sites, 1.0
         if proportions is None:
-            proportions = group_sums(sites.weight, sites.site) @ self.sites
-        return SHARE * np.log((proportions / proportions.sum() + 1e-3) / (targets.mean(0) + 1e-3))
+            proportions, power = group_sums(sites.weight, sites.site) @ self.sites, SHARES_POWER
+        return power * np.log((proportions / proportions.sum() + 1e-3) / (targets.mean(0) + 1e-3))
 
     def coefficients(self, targets: np.ndarray, offsets: np.ndarray, turns: int) -> np.ndarray:
         """(m, J). In each turn, unlabelled landmarks take the classes that the process gives."""
@@ -139,8 +140,6 @@ class Regression:
         root = turns and linalg.cho_factor(kernel + noise, check_finite=False)
         for _ in range(turns):
             estimate = self.mean[count:] + kernel[count:] @ found
-            odds = (
-                SELF * estimate * self.sharpness * PREDICTIVE_VARIANCE / UNLABELLED_NOISE + offsets
-            )
+            odds = estimate * self.sharpness * PREDICTIVE_VARIANCE / UNLABELLED_NOISE + offsets
             found = linalg.cho_solve(root, np.r_[targets, softmax(odds, 1)] - self.mean)
         return found
