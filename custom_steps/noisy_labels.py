@@ -39,11 +39,11 @@ class LabelOptions:
         found = (
             [f"labels weighted by {powers.min():.2g} to {powers.max():.2g}"] if powers.size else []
         )
-        return found + [f"{hidden} labels hidden"] * bool(hidden)
+        return found + ([f"{hidden} labels hidden"] if hidden else [])
 
     @property
     def teaching(self) -> list[str]:
-        return [f"clusters taught by {self.teachers} labels only"] * (self.teachers != "all")
+        return [f"clusters taught by {self.teachers} labels only"] if self.teachers != "all" else []
 
 
 class NoisyLabelsRV(RandomVariable):

@@ -53,8 +53,8 @@ class SamplingOptions:
     @property
     def departures(self) -> list[str]:
         """How the field's update differs from its exact conditional."""
-        found = [f"evidence tempered by {self.tempering:.3g}"] * (self.tempering != 1)
-        return found + [f"no evidence from {', '.join(self.cut)}"] * bool(self.cut)
+        found = [f"evidence tempered by {self.tempering:.3g}"] if self.tempering != 1 else []
+        return found + ([f"no evidence from {', '.join(self.cut)}"] if self.cut else [])
 
 
 class PottsRV(RandomVariable):
@@ -69,7 +69,7 @@ class PottsRV(RandomVariable):
 
     @property
     def _print_name(self) -> tuple[str, str]:
-        density = ["pseudo-likelihood"] * self.options.approximate
+        density = ["pseudo-likelihood"] if self.options.approximate else []
         return print_name("Potts", density + self.options.departures)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple:

@@ -136,11 +136,13 @@ class Deliverables(ABC):
         zones: Any = None,
         zone_field: str | None = None,
         of: str = "classes",
+        deliver: bool = False,
     ) -> None:
         """Write the GeoTIFFs, the labels to check, ``run.nc`` and ``report.html`` to `folder`.
 
         `polygons` adds ``classes.gpkg``. Checked `points` add the areas and the error matrix, and
-        the report then opens with the accuracy. The other keywords are those of `estimate_areas`.
+        the report then opens with the accuracy. `deliver` keeps only the few files that a client
+        opens. The other keywords are those of `estimate_areas`.
         """
         from pymc_hb.products.assessment import assess_points
         from pymc_hb.products.outputs import write_folder
@@ -150,4 +152,5 @@ class Deliverables(ABC):
             found = assess_points(self._run, points, zones, zone_field, "assisted", "truth", of)
         elif zones is not None or zone_field is not None or of != "classes":
             raise InputError("zones, zone_field and of need checked points (--points).")
-        write_folder(self._run, Path(folder).expanduser(), overwrite, None, polygons, found)
+        folder = Path(folder).expanduser()
+        write_folder(self._run, folder, overwrite, None, polygons, found, deliver)

@@ -33,7 +33,7 @@ class About:
         if self.kind not in (int, float):
             return "True or False" if self.kind is bool else self.kind
         upper = " up" if self.high == float("inf") else f" to {self.high}"
-        return f"a {'whole ' * (self.kind is int)}number from {self.low}{upper}"
+        return f"a {('whole ' if self.kind is int else '')}number from {self.low}{upper}"
 
     def check(self, name: str, value: Any) -> None:
         if self.kind in (int, float):
@@ -44,7 +44,7 @@ class About:
         else:
             is_valid = isinstance(self.kind, str) or value in self.kind
         if not is_valid:
-            hint = " A prior for it goes in `priors`." * name.startswith("beta")
+            hint = " A prior for it goes in `priors`." if name.startswith("beta") else ""
             raise InputError(f"{name} must be {self.values}, got {value!r}.{hint}")
 
 

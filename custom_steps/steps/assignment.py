@@ -145,10 +145,10 @@ def departures(structure: Structure) -> dict[str, list[str]]:
     for calibration in calibrations(structure):
         field, labels = calibration.field, calibration.labels
         others = [c.name for c in structure.children(field.name) if c is not labels]
-        ignored = ["neighbours"] * (field.has_edges and not field.learns_beta)
+        ignored = ["neighbours"] if field.has_edges and not field.learns_beta else []
         ignored += [name for name in others if name not in field.options.cut]
-        ways = [f"{' and '.join(ignored)} left out"] * bool(ignored)
-        ways += ["neighbours taken by their own evidence"] * field.learns_beta
+        ways = [f"{' and '.join(ignored)} left out"] if ignored else []
+        ways += ["neighbours taken by their own evidence"] if field.learns_beta else []
         for name in calibration.parameters | {labels.shifts or labels.name}:
             found[name] = ways + labels.options.calibrating
         found[labels.name] = []
@@ -157,7 +157,9 @@ def departures(structure: Structure) -> dict[str, list[str]]:
     for amounts in (f.amounts for f in structure.factors.values() if isinstance(f, Measurement)):
         how = f"{amounts.name} summed out one by one, as if their errors were independent"
         for name in amounts.parents - {amounts.field}:
-            found[name].append(how + f", on {MOST_SITES} sites" * (amounts.size > MOST_SITES))
+            found[name].append(
+                how + (f", on {MOST_SITES} sites" if amounts.size > MOST_SITES else "")
+            )
         if amounts.name not in structure.fields[amounts.field].options.cut:
             found[amounts.field].append(how)
     return found

@@ -80,7 +80,7 @@ class FieldMoves:
             alone = total_logits(terms, lattice.sites, self.n_labels)
             jump = move_groups(lattice, alone.T, beta, labels, rng)
         before = labels.copy() if tuning and jump is not None else None
-        terms = [terms[0], *[neighbour_term(lattice, labels, beta)] * bool(beta), *terms[1:]]
+        terms = [terms[0], *([neighbour_term(lattice, labels, beta)] if beta else []), *terms[1:]]
 
         def update(pixels: np.ndarray) -> None:
             if sort_by:

@@ -66,7 +66,8 @@ class LabelSwaps:
         field, count = self.field, self.field.n_labels
         fixed = [c for c in self.structure.children(self.name) if c.parents.isdisjoint(self.axes)]
         terms = [child.evidence(state, self.name, count) for child in fixed]
-        terms += [field.unary(state)] * field.unary_parents.isdisjoint(self.axes)
+        if field.unary_parents.isdisjoint(self.axes):
+            terms.append(field.unary(state))
         logits = total_logits(terms, field.lattice.sites, count)
         logits = np.maximum(logits - logits.max(0), -1e3)
         gains = np.array([np.bincount(state.labels(self.name), row, count) for row in logits])

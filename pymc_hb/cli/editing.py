@@ -60,12 +60,14 @@ def write(
     zones: ZonesFile = None,
     zone_field: ZoneField = None,
     of: Of = "classes",
+    deliver: Annotated[bool, flag("Write only the files for a client.", negative=())] = False,
     overwrite: Overwrite = False,
 ) -> int:
     """Write a saved run's maps and report, with polygons or checked points."""
     check_folder(out, overwrite, [points, zones])
     areas = {"points": points, "zones": zones, "zone_field": zone_field, "of": of}
-    return _write(hb.load(run_file(run)), out, overwrite=overwrite, polygons=polygons, **areas)
+    files = {"overwrite": overwrite, "polygons": polygons, "deliver": deliver}
+    return _write(hb.load(run_file(run)), out, **files, **areas)
 
 
 def _load_for(run: Path, out: Path, overwrite: bool) -> "Result":

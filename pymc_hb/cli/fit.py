@@ -85,20 +85,14 @@ def fit(
 def _check_companions(flags: dict[str, Any]) -> None:
     """Refuse flags that would have no effect."""
     spectra = flags.get("endmembers")
-    missing = {
-        "--labels": (
-            "label_field",
-            "name_field",
-            "label_variable",
-            "confidence_field",
-            "zero_is_class",
-            "evidence",
-        )
-        * (not flags["labels"]),
-        "--old-map": ("old_map_field", "legend", "old_image") * ("old_map" not in flags),
-        "--endmembers FILE": ("select_endmembers", "endmember_variable", "materials")
-        * (spectra is None or _number(spectra) is not None),
-    }
+    missing = {}
+    if not flags["labels"]:
+        missing["--labels"] = ["label_field", "name_field", "label_variable", "confidence_field"]
+        missing["--labels"] += ["zero_is_class", "evidence"]
+    if "old_map" not in flags:
+        missing["--old-map"] = ["old_map_field", "legend", "old_image"]
+    if spectra is None or _number(spectra) is not None:
+        missing["--endmembers FILE"] = ["select_endmembers", "endmember_variable", "materials"]
     for needed, names in missing.items():
         for name in names:
             if flags.get(name) is not None:

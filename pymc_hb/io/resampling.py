@@ -175,7 +175,7 @@ def _lack_of_coverage(
 ) -> str:
     indices = np.flatnonzero(uncovered)
     runs = [target[run] for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)]
-    spans = [f"{run.min():.0f}" + f" to {run.max():.0f}" * (run.size > 1) for run in runs]
+    spans = [f"{run.min():.0f}" + (f" to {run.max():.0f}" if run.size > 1 else "") for run in runs]
     return (
         f"{subject} {source.min():.0f} to {source.max():.0f} nm, with nothing near {indices.size} "
         f"of the {target.size} wavelengths needed: {', '.join(spans[:8])} nm."

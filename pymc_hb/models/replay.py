@@ -94,7 +94,7 @@ class Replay:
             terms.append(summed_out)
         else:
             lower(now.clusters, given_class, beta, rng, tuning)
-            terms += [scaled(table_term(table.T, now.clusters), power)] * bool(power)
+            terms += [scaled(table_term(table.T, now.clusters), power)] if power else []
         pull = float(draw.get("beta_classes", settings.beta_classes))  # type: ignore[arg-type]
         # A move of whole groups is not tried with the clusters summed out.
         upper(now.classes, terms, pull, rng, tuning and not is_summed, kept=now.beliefs)

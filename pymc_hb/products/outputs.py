@@ -19,6 +19,10 @@ from pymc_hb.products.tables import write_csv, write_issue_layer
 from pymc_hb.products.transitions import has_transitions, old_map_confusion, transition_table
 from pymc_hb.runs.storage import write_run
 
+FOR_A_CLIENT = {"report", "overview", "classes", "class_probabilities", "label_issues"}
+FOR_A_CLIENT |= {"abundances", "cover", "change_probability", "transitions"}
+"""The names of a delivery's files, without their endings. Estimates of areas join them."""
+
 
 def write_folder(
     run: Run,
@@ -27,9 +31,12 @@ def write_folder(
     command: str | None = None,
     polygons: bool = False,
     assessment: Assessment | None = None,
+    deliver: bool = False,
 ) -> None:
     """Write all that the run has. `command` is the command line that repeats it."""
     require_image(run)
+    if deliver and (folder / RUN).exists():
+        raise InputError(f"{folder} holds a saved run, which would be lost. Choose another folder.")
     if polygons:
         class_map(run)  # Refuses a run without classes before anything is written.
     for name in assessment.tables() if assessment else ():
@@ -39,7 +46,8 @@ def write_folder(
                 " choose another folder."
             )
     with replacing_run(folder, overwrite, run.inputs) as new:
-        write_run(new / RUN, run)
+        if not deliver:
+            write_run(new / RUN, run)
         for name in RASTERS:
             if name in run.maps or (name == "transitions" and has_transitions(run)):
                 write_raster(run, name, new / f"{name}.tif")
@@ -61,5 +69,9 @@ def write_folder(
         if can_draw(run, "overview"):
             write_overview(run, new / "overview.png")
         write_report(run, new / REPORT, command)
+        if deliver:
+            for path in list(new.iterdir()):
+                if path.name.partition(".")[0] not in FOR_A_CLIENT:
+                    path.unlink()
         if assessment:
             write_assessment(run, assessment, new)

@@ -50,9 +50,13 @@ def _python_call(run: Run) -> str:
         call, inputs = "hb.sample", ["model"]
     else:
         call = "hb.fit"
-        inputs = ["image", *["labels"] * ("labels" in run.maps), "endmembers=result.endmembers"]
-        inputs += ["old_map=old_map", "legend=legend"] * ("old_map" in run.maps)
-        inputs += ["priors=priors"] * bool(run.priors)
+        inputs = [
+            "image",
+            *(["labels"] if "labels" in run.maps else []),
+            "endmembers=result.endmembers",
+        ]
+        inputs += ["old_map=old_map", "legend=legend"] if "old_map" in run.maps else []
+        inputs += ["priors=priors"] if run.priors else []
     keywords = [
         f"{name}=result.settings[{name!r}]" if hasattr(value, "dims") else f"{name}={value!r}"
         for name, value in settings.items()

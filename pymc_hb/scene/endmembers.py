@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.cube import Cube
 from pymc_hb.io.resampling import match_bands, names_its_bands
+from pymc_hb.scene.features import signed
 from pymc_hb.scene.purest import refined
 from pymc_hb.scene.survey import Survey
 
@@ -24,8 +25,7 @@ SCALE_MISMATCH = 8
 
 
 def _leading_axes(moment: np.ndarray, count: int) -> np.ndarray:
-    axes = np.linalg.eigh(moment)[1][:, ::-1][:, :count]
-    return axes * np.sign(axes[abs(axes).argmax(0), range(axes.shape[1])])
+    return signed(np.linalg.eigh(moment)[1][:, ::-1][:, :count])
 
 
 def spectral_rank(survey: Survey) -> int:

@@ -34,10 +34,10 @@ def component_axes(
     principal = (axes[:, usable] / np.sqrt(variances[usable]))[:, ::-1]
     noise, rotation = linalg.eigh(principal.T @ survey.noise_covariance @ principal)
     whitened = principal @ rotation / np.sqrt(np.maximum(noise, 0) + 1e-9)
-    return _signed(whitened[:, :count]), _signed(principal[:, :count])
+    return signed(whitened[:, :count]), signed(principal[:, :count])
 
 
-def _signed(axes: np.ndarray) -> np.ndarray:
+def signed(axes: np.ndarray) -> np.ndarray:
     """An eigenvector's sign is arbitrary; fixing it makes runs in other units comparable."""
     return axes * np.sign(axes[abs(axes).argmax(0), range(axes.shape[1])])
 

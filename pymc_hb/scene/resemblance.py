@@ -57,7 +57,7 @@ class Landmarks(Saved):
                 )
         order = linear_sum_assignment(cdist(ours.T, theirs.T, "sqeuclidean"))[1]
         for each in (order, np.arange(len(order))[::-1]):
-            listed = ", ".join(map(str, each[:12] + 1)) + ", ..." * (len(each) > 12)
+            listed = ", ".join(map(str, each[:12] + 1)) + (", ..." if len(each) > 12 else "")
             yield (
                 f"bands in another order: the fitted ones seem to be its bands {listed}",
                 spectra[:, each],

@@ -1,4 +1,4 @@
-"""What we use of PyMC and numba beyond their public names. A failure here names what has gone."""
+"""The private names of PyMC, numba and xarray that we use. A failure names what has gone."""
 
 import importlib
 import inspect
@@ -18,6 +18,7 @@ from pymc.sampling.mcmc import assign_step_methods
         "pymc.distributions.transforms._default_transform",
         "pymc.logprob.abstract._logprob",
         "numba.core.caching.FunctionCache",
+        "xarray.backends.common.ArrayWriter",
     ],
 )
 def test_a_private_name_is_still_there(name):

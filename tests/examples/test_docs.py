@@ -23,6 +23,13 @@ def run_page(name):
     return names
 
 
+def test_the_readme():
+    names = run_page("../README.md")
+    levels = names["trace"].posterior["level"].mean(("chain", "draw"))
+    np.testing.assert_allclose(levels, [1, 2], atol=0.1)
+    assert names["trusting"].wrong_label_share < 0.1 < names["result"].wrong_label_share
+
+
 def test_declare():
     names = run_page("declare.md")
     assert names["trace"].posterior["cover"].shape[-2:] == (40, 40)

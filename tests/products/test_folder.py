@@ -1,6 +1,7 @@
 import pytest
 
 import pymc_hb as hb
+from pymc_hb.cli import main
 from pymc_hb.products.folder import OUTPUTS, check_folder
 from tests.support.made_up import CLASS_MAPS, MIXING_MAPS, SCRIPT, made_up_result
 
@@ -48,3 +49,16 @@ def test_the_short_displays():
     assert "1 labelled patch is worth checking" in repr(result)
     assert "<script" not in result._repr_html_()
     assert "Band &lt;3&gt; is empty." in result._repr_html_()
+
+
+def test_a_delivery_has_only_a_clients_files_and_never_replaces_a_run(tmp_path):
+    made_up_result().write(tmp_path / "run")
+    assert main(["write", str(tmp_path / "run"), "--deliver", "--out", str(tmp_path / "out")]) == 0
+    layers = {name for name in names_in(tmp_path / "out") if not name.endswith((".qml", ".xml"))}
+    assert layers == {
+        *("report.html", "overview.png", "label_issues.csv", "label_issues.gpkg"),
+        *("classes.tif", "class_probabilities.tif", "abundances.tif"),
+    }
+    with pytest.raises(hb.InputError, match="holds a saved run"):
+        made_up_result().write(tmp_path / "run", deliver=True, overwrite=True)
+    assert (tmp_path / "run/run.nc").exists()

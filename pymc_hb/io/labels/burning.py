@@ -70,7 +70,7 @@ def burn(
         "too small or hidden to hold a pixel's centre": unseen.size,
     }
     notes = [f"{count} of {ids.size} labels {why}" for why, count in counts.items() if count]
-    notes += [f"{disputed.sum()} pixels claimed by several classes"] * bool(disputed.any())
+    notes += [f"{disputed.sum()} pixels claimed by several classes"] if disputed.any() else []
     if notes:
         lost_names = listing(names.get(int(value), int(value)) for value in lost)
         loss = f" No label remains of these classes: {lost_names}." if lost.size else ""

@@ -150,7 +150,7 @@ def _with_names_above(names: Row, header: Row) -> Row:
         return header
     cells = list(header.cells)
     for i in pairs:
-        cells[i] = (names[i - 1] or names[i]) + " (%)" * is_percent(header[i])
+        cells[i] = (names[i - 1] or names[i]) + (" (%)" if is_percent(header[i]) else "")
     return replace(header, cells=cells)
 
 

@@ -123,7 +123,9 @@ def _from_pairs(file_name: str, series: np.ndarray, labels: list[str], axes: lis
         owner = _AXIS_WORD.sub("", labels[start]).strip(" _-.()[]")
         owner = "" if owner.isdigit() else owner
         names = [
-            f"{owner}{' (%)' * is_percent(name)}" if owner and is_reflectance_name(name) else name
+            f"{owner}{(' (%)' if is_percent(name) else '')}"
+            if owner and is_reflectance_name(name)
+            else name
             for name in labels[start + 1 : stop]
         ]
         unit = labels[start] if is_wavelength_name(labels[start]) else "wavelength"

@@ -208,7 +208,7 @@ def _pages(dataset: Any) -> list[str]:
     pages = []
     for name in dataset.subdatasets:
         with open_dataset(name) as page:
-            pages += [name] * (page.shape == dataset.shape)
+            pages += [name] if page.shape == dataset.shape else []
     return pages if len(pages) > 1 else []
 
 

@@ -148,7 +148,11 @@ def _choose(source: str, variables: Variables, request: Selection) -> list[str]:
     if request.kind == "map":
         maps = [name for name in planes if not netcdf_grid.is_geolocation(name)]
         maps = [name for name in maps if not name.startswith("location/")]  # EMIT's.
-        return [obvious_name(maps or ["mask"] * ("mask" in usable) or usable, MAP_NAMES, **where)]
+        return [
+            obvious_name(
+                maps or (["mask"] if "mask" in usable else []) or usable, MAP_NAMES, **where
+            )
+        ]
     if cubes := [name for name in usable if ranks[name] > 2]:
         cubes = [name for name in cubes if not _NOT_A_BAND.fullmatch(plain(name))] or cubes
         return [obvious_name(cubes, IMAGE_NAMES, **where)]

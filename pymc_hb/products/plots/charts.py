@@ -39,7 +39,7 @@ def endmembers(run: Run, ax: Axes) -> None:
     ax.set_xlabel("Wavelength (nm)" if axis == "wavelength" else "Band")
     ax.set_ylabel("Value, in the image's unit")
     ax.spines[["top", "right"]].set_visible(False)
-    set_title(ax, "Endmembers" + ", ± 2 standard deviations" * ("sd" in spectra.coords))
+    set_title(ax, "Endmembers" + (", ± 2 standard deviations" if "sd" in spectra.coords else ""))
     add_legend(ax, endmember_names(spectra), colors)
 
 
