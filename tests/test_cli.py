@@ -15,7 +15,7 @@ import rasterio
 import pymc_hb as hb
 from pymc_hb.cli import main, runs
 from pymc_hb.products import report
-from pymc_hb.settings import Settings
+from pymc_hb.settings import RETIRED, Settings
 from tests.support.made_up import NORTH_UP, UTM, made_up_result
 from tests.support.scenes import fields as fields_of_classes
 from tests.support.scenes import scattered_labels
@@ -85,7 +85,8 @@ def test_every_setting_and_sampling_keyword_has_a_flag(capsys):
         parameters = inspect.signature(function).parameters.values()
         names = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
         names |= {part.name for part in fields(Settings) if command == "fit"}
-        names -= {"priors", "work_dir", "mp_ctx"}
+        names -= {"priors", "work_dir", "mp_ctx", *RETIRED}
+        assert not flags & {name.replace("_", "-") for name in RETIRED}
         assert {name.replace("_", "-") for name in names} <= flags
 
 

@@ -56,6 +56,24 @@ def _sweeps(
     return mean
 
 
+@kernel
+def _swaps(labels: np.ndarray, unary: np.ndarray, uniforms: np.ndarray) -> None:
+    """Propose to exchange two labels everywhere, once for each row of `uniforms` (tries, 3).
+
+    That leaves the couplings as they are, and no move of single sites could do it.
+    """
+    count = unary.shape[1]
+    for row in uniforms:
+        first, second, gain = int(row[0] * count), int(row[1] * count), 0.0
+        for site, own in enumerate(labels):
+            if (own - first) * (own - second) == 0:
+                gain += unary[site, first + second - own] - unary[site, own]
+        if np.exp(min(gain, 0.0)) > row[2]:
+            for site, own in enumerate(labels):
+                if (own - first) * (own - second) == 0:
+                    labels[site] = first + second - own
+
+
 class CoupledLabelUpdate(LabelUpdate):
     """p(z_s = k | rest) ∝ exp(unary - τ Σ_t C⁻¹_st [z_t = k]) × each other child's density."""
 
@@ -96,6 +114,7 @@ class CoupledLabelUpdate(LabelUpdate):
         labels, (unary, precision) = state.labels(self.name).copy(), self.process.as_potts(state)
         uniforms = rng.random((VISITS // len(labels) + 1, len(labels)))
         unary = np.ascontiguousarray(unary + self._alone(state))
+        _swaps(labels, unary, rng.random((self.n_labels, 3)))
         mean = _sweeps(labels, unary, precision, self.process.power, uniforms)
         state.set_labels(self.name, labels)
         return mean

@@ -153,7 +153,8 @@ class Cells:
         chances = np.ones((1, len(mean))) if odds is None else softmax(odds, 1) + 1e-9
         with np.errstate(divide="ignore"):
             unary = np.log(chances @ (stands_for / stands_for.sum(1).clip(1)[:, None]).T)
-        classes = Potts("cell_classes", unary, dims="cell", renumber=False)
+        start = self.stand_ins[self.codes]
+        classes = Potts("cell_classes", unary, dims="cell", renumber=False, initval=start)
         cov = self._centred / NOISE + np.eye(size) - (1 - SHARES_NOISE) / size
         dims = "cell", "class_id"
         GaussianIndicators("cell_indicators", classes, mean, cov / SHARPNESS, dims=dims)

@@ -39,8 +39,9 @@ from pymc_hb.spec import Spec
 
 SAMPLE = 1000
 """Pixels that stand for the scene."""
-ON_CELLS = 0.25
-"""The power of the labels' odds in the prior of an old map's pixels."""
+ON_CELLS, MARGIN_POWER = 6.0, 4
+"""The labels' odds for an old map's pixel count so many times their margin to that power, so the
+labels contradict the map only where they are sure."""
 BESIDE_OLD_MAP = 0.65
 """The power of the labels' odds where an old map has its say too. Both saw the same image."""
 
@@ -97,7 +98,9 @@ class ClassData:
         plain = Regression(replace(training, evidence={}), weights, NOISE_PRIOR[0], shares)
         kernel = weighted(training.kernel(rows_of(self.layers, rows)), plain.view_shares)
         coefficients = plain.coefficients(shares[sites], np.zeros(1), 0)
-        return ON_CELLS * plain.sharpness * (kernel + CONSTANT) @ coefficients
+        estimate = (kernel + CONSTANT) @ coefficients
+        margin = np.diff(np.sort(estimate)[:, -2:]).clip(0, 1)
+        return ON_CELLS * margin**MARGIN_POWER * plain.sharpness * estimate
 
     @cached_property
     def novelty(self) -> Novelty:
@@ -225,9 +228,9 @@ class ClassPosterior:
             float(self.mean("patch_error_rate", 0)) if self.spec.settings.screen_patches else None
         )
         patches = sites.patch[own], self.regression.sites[sites.site[own]]
-        return Verdicts(
-            *patches, keys[order], self.targets[order], float(self.mean("confidence", 1)), rate
-        )
+        pixels = self.targets[order] * np.exp(self.offsets)
+        pixels /= pixels.sum(1, keepdims=True)
+        return Verdicts(*patches, keys[order], pixels, float(self.mean("confidence", 1)), rate)
 
     def sample_odds(self, layers: Layers) -> np.ndarray:
         """(n, J): the map's log odds on the sample of the scene, whose `layers` those are."""

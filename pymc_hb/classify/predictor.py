@@ -76,7 +76,8 @@ class Verdicts(Saved):
             classes = _looked_up(ids, self.patches, self.patch_classes, classes)
             purity = pixel_purity(labels, *self.purity)[is_drawn]
             judged[is_drawn] = within_group(classes[patch], purity, found[is_drawn])
-        return _looked_up(place_keys(places), self.places, self.pixel_classes, judged)
+        judged = _looked_up(place_keys(places), self.places, self.pixel_classes, judged)
+        return np.where(labels.certain[at][:, None], np.eye(count)[given], judged)
 
 
 def place_keys(places: np.ndarray) -> np.ndarray:
@@ -110,6 +111,8 @@ class Novelty(Saved):
 
     kernel: Kernel
     whitening: np.ndarray
+    nearest: np.ndarray
+    """Each landmark's similarity to the next. None counts more, or the landmarks would show."""
     middle: float = 0.0
     spread: float = 1.0
 
@@ -121,15 +124,19 @@ class Novelty(Saved):
         0.95 even where much of the scene is novel.
         """
         kernel = Kernel.of(NOVELTY_VIEWS, marks, None, scene)
-        known = np.mean([*kernel(marks).values()], 0) + NOVELTY_NOISE * np.eye(len(marks["pixel"]))
-        novelty = cls(kernel, linalg.inv(linalg.cholesky(known)).astype("f4"))
+        known, own = np.mean([*kernel(marks).values()], 0), np.eye(len(marks["pixel"]))
+        whitening = linalg.inv(linalg.cholesky(known + NOVELTY_NOISE * own))
+        nearest = (known - own).max(0) if len(own) > 1 else np.ones(1)
+        novelty = cls(kernel, whitening.astype("f4"), nearest.astype("f4"))
         low, middle, high = np.quantile(novelty._log_odds(scene), [0.16, 0.5, 0.95])
         spread = max(min((high - middle) / 1.645, 2 * (middle - low)), 1e-3)
         return replace(novelty, middle=float(middle), spread=float(spread))
 
     def _log_odds(self, layers: Layers) -> np.ndarray:
         """Of the variance that is left, against that which the landmarks explain."""
-        white = np.mean([*self.kernel(layers).values()], 0) @ self.whitening
+        white = (
+            np.mean([*self.kernel(layers).values()], 0).clip(None, self.nearest) @ self.whitening
+        )
         explained = np.vecdot(white, white).clip(1e-30, 0.9999)
         return np.log(-np.log(explained))
 

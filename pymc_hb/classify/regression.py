@@ -4,7 +4,7 @@ The sampler settles the sites. The landmarks' own classes, labelled or not, foll
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,9 +22,13 @@ DOUBT_NOISE = 0.5
 UNLABELLED_NOISE, PREDICTIVE_VARIANCE = 0.4, 0.85
 """A pixel's indicator varies so much about the process, and so much about its estimate."""
 TURNS = 2
+LEAST_VARIANCE, MISS_VARIANCE = 0.05, 3.0
+"""A landmark's predictive variance is at most this, plus so many usual squared misses."""
+RIM_NOISE = 10.0
+"""While the labels are judged, a pixel on a rim has this much more noise."""
 SHARES_POWER = 0.75
 """Labels tell the classes' shares only roughly, so their shares count by this power."""
-PURITY, RIM_PURITY, GATHERED_PURITY = 0.995, 0.95, 0.9
+PURITY, RIM_PURITY, GATHERED_PURITY = 0.995, 0.9, 0.9
 """The chance that a pixel has its patch's class, the same on a rim, and that a label which shares
 its site has that site's class."""
 
@@ -58,6 +62,7 @@ class Regression:
     """Of the views that count, and of all outside evidence."""
     noise: float
     sites: np.ndarray
+    rim_noise: float = 0.0
 
     @cached_property
     def scale(self) -> float:
@@ -93,7 +98,7 @@ class Regression:
         own = max(RIDGE * self.noise / self.scale, 1e-3)
         doubt = 1 - np.square(self.sites).sum(1)[self.training.sites.landmark_site]
         shared = self._is_beside * (SITE_NOISE * own + DOUBT_NOISE * doubt)
-        return own * np.eye(len(doubt)) + shared
+        return np.diag(own + self.rim_noise * self.training.is_rim) + shared
 
     @cached_property
     def precision(self) -> np.ndarray:
@@ -114,22 +119,38 @@ class Regression:
         mean = self.mean[: len(targets)]
         return mean + self.leaving_out @ (targets - mean)
 
+    def _judged(self, targets: np.ndarray) -> np.ndarray:
+        """(n, J): each labelled landmark's class probabilities, from the other sites' `targets`.
+
+        They are sharper than the map's where the sites predict each other closely.
+        """
+        # Rims that spill in the same way would otherwise vouch for each other.
+        insides = replace(self, rim_noise=RIM_NOISE) if self.training.is_rim.any() else self
+        estimate = insides.held_out(targets)
+        variance = LEAST_VARIANCE + MISS_VARIANCE * np.median(np.square(estimate - targets).sum(1))
+        return softmax(max(self.sharpness, 1 / variance) * estimate, 1)
+
     def landmark_classes(self, right: np.ndarray, purity: np.ndarray) -> np.ndarray:
         """(n, J), for labels that are `right` (L,) by that chance, and pixels of that `purity`."""
         sites, count = self.training.sites, self.sites.shape[1]
         of_site, given = self.sites[sites.landmark_site], sites.given[sites.label]
-        own = softmax(self.sharpness * self.held_out(of_site), 1)
-        is_gathered = (np.bincount(sites.site)[sites.site] > 1)[sites.label]
+        own = self._judged(of_site)
         label = own * unless_right(right[sites.label], given, count)
+        is_gathered = (np.bincount(sites.site)[sites.site] > 1)[sites.label]
         of_label = within_group(of_site, np.full(len(own), GATHERED_PURITY), label)
-        return within_group(np.where(is_gathered[:, None], of_label, of_site), purity, own)
+        in_patch = within_group(np.where(is_gathered[:, None], of_label, of_site), purity, own)
+        # A pixel that was labelled alone has its site's class, or as readily any class.
+        alone = label * (of_site + 1 / count)
+        alone /= alone.sum(1, keepdims=True)
+        return np.where(sites.patch[sites.label, None] < 0, alone, in_patch)
 
     def offsets(self, targets: np.ndarray, proportions: np.ndarray | None) -> np.ndarray:
         """(J,): log odds that turn the landmarks' shares into the labels', or the user's."""
         sites, power = self.training.sites, 1.0
         if proportions is None:
             proportions, power = group_sums(sites.weight, sites.site) @ self.sites, SHARES_POWER
-        return power * np.log((proportions / proportions.sum() + 1e-3) / (targets.mean(0) + 1e-3))
+        wanted = proportions / proportions.sum() + (1e-3 if power < 1 else 1e-12)
+        return power * np.log(wanted / (targets.mean(0) + 1e-3))
 
     def coefficients(self, targets: np.ndarray, offsets: np.ndarray, turns: int) -> np.ndarray:
         """(m, J). In each turn, unlabelled landmarks take the classes that the process gives."""
@@ -138,8 +159,10 @@ class Regression:
         found[:count] = self.precision @ (targets - self.mean[:count])
         noise = linalg.block_diag(self._noise, UNLABELLED_NOISE * np.eye(len(kernel) - count))
         root = turns and linalg.cho_factor(kernel + noise, check_finite=False)
+        # Sites that are in doubt must not be made sure again by pixels that have no label.
+        doubt = (1 - np.square(targets).sum(1).mean()) / (1 - 1 / targets.shape[1])
+        gain = min(2 - 2 * doubt, 1) * self.sharpness * PREDICTIVE_VARIANCE / UNLABELLED_NOISE
         for _ in range(turns):
-            estimate = self.mean[count:] + kernel[count:] @ found
-            odds = estimate * self.sharpness * PREDICTIVE_VARIANCE / UNLABELLED_NOISE + offsets
+            odds = gain * (self.mean[count:] + kernel[count:] @ found) + offsets
             found = linalg.cho_solve(root, np.r_[targets, softmax(odds, 1)] - self.mean)
         return found

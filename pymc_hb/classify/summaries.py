@@ -17,7 +17,7 @@ from pymc_hb.inference.run import Run
 from pymc_hb.inference.summaries import watched_sites
 
 DRAWS = ("chain", "draw")
-CHANCE_ERRORS, CHANCE_KAPPA = 1.65, 0.25
+CHANCE_ERRORS, CHANCE_KAPPA = 3.0, 0.25
 """Held-out labels beat chance by that many standard errors, or with that kappa."""
 
 

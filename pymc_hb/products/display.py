@@ -79,7 +79,7 @@ def _environment() -> "jinja2.Environment":
     import jinja2
 
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("pymc_hb.views"),
+        loader=jinja2.PackageLoader("pymc_hb.products"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

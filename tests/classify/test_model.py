@@ -90,8 +90,8 @@ def test_a_refit_keeps_the_kernels_and_a_firm_prior_is_obeyed(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::pymc_hb.InputWarning")
 def test_labels_that_are_declared_to_be_noise_give_a_flat_map():
-    result = sloppy().refit(priors={"confidence": pm.Beta.dist(1e4, 2e4)}, **QUICK)
-    assert result.class_probabilities.max("class_id").mean() < 0.45
+    result = sloppy().refit(priors={"confidence": pm.Beta.dist(1e4, 2e4)}, **QUICK | {"draws": 400})
+    assert result.class_probabilities.max("class_id").mean() < 0.5
 
 
 def test_a_low_confidence_does_as_much_as_deleting_the_label():

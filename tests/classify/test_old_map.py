@@ -168,7 +168,8 @@ def test_tiles_a_saved_run_and_a_refit_give_the_same(tmp_path):
     with pytest.warns(hb.InputWarning, match="in tiles"):
         tiled = fit(polygons(after), memory_limit="1MB", **keywords)
     assert abs(tiled.change_probability - whole.change_probability).max() < 0.05
-    pd.testing.assert_frame_equal(tiled.old_map_confusion, whole.old_map_confusion)
+    # The mosaic rounds differently, so the chains part. Their means have errors of about 0.003.
+    pd.testing.assert_frame_equal(tiled.old_map_confusion, whole.old_map_confusion, atol=0.015)
     tiled.save(tmp_path / "run.nc")
     loaded = hb.load(tmp_path / "run.nc")
     pd.testing.assert_frame_equal(loaded.transitions, tiled.transitions)
@@ -232,7 +233,7 @@ def test_the_verdict_fails_when_a_class_vanishes():
     labels = polygons()
     labels[2:70:8, 2:70:8] = 4
     with pytest.warns(hb.InputWarning, match="almost no pixel of 4"):
-        result = fit(labels, class_proportions=[1, 1, 1, 1e-6], confidence=0.6)
+        result = fit(labels, class_proportions=[1, 1, 1, 1e-6], confidence=0.6, maps="classes")
     assert "vanished" in result.diagnostics().verdict
 
 

@@ -33,8 +33,8 @@ def test_a_copy_gives_the_same_result(copy):
 
 @pytest.mark.parametrize("change", [pm.do, pm.observe])
 def test_a_changed_model_gives_a_whole_result_and_is_not_refitted_as_the_old_one(change):
-    model = change(built(), {"noise_variance": 1e-3})
-    steps = hb.explain_steps(built())["step"].drop("noise_variance")
+    model = change(built(), {"class_noise": 0.2})
+    steps = hb.explain_steps(built())["step"].drop("class_noise")
     assert dict(hb.explain_steps(model)["step"]) == dict(steps)
     assert list(assign_step_methods(model)[1]) == [GibbsSweep]
     result = hb.sample(model, **SHORT)
@@ -47,6 +47,7 @@ def test_a_changed_model_gives_a_whole_result_and_is_not_refitted_as_the_old_one
 def test_the_printed_model_and_the_steps_name_each_departure():
     labels = np.where(np.arange(40)[:, None] % 8 < 2, scene().classes, 0)
     options = {"tempering": 0.3, "teachers": "agreeing", "patch_discount": 0.5}
+    options["classifiers"] = False
     model = hb.build_model(scene().image, labels, **options)
     table = hb.explain_steps(model)["departure"]
     for name, words in [

@@ -102,12 +102,15 @@ def test_the_cluster_granularity_acts_only_while_tuning():
 @pytest.mark.parametrize("preset", ["paper", "auto"])
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
 def test_pymcs_own_tools_work_on_it(preset):
-    model = hb.build_model(IMAGE, LABELS, preset=preset, endmembers=ENDMEMBERS)
+    running = {"draws": 40, "tune": 20, "cores": 1, "seed": 0, "progress": False, "keep_every": 4}
+    result = hb.sample(
+        hb.build_model(IMAGE, LABELS, preset=preset, endmembers=ENDMEMBERS), **running
+    )
+    model = result.unmixing_model
     assert "cluster_means" in pm.model_to_graphviz(model).source
     plain = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0, "model": model}
     prior = pm.sample_prior_predictive(3, **plain)
     assert np.isfinite(prior.prior_predictive["image"]).all()
-    result = hb.sample(model, draws=40, tune=20, cores=1, seed=0, progress=False, keep_every=4)
     replicas = pm.sample_posterior_predictive(result.pixel_draws, progressbar=False, **plain)
     errors = replicas.posterior_predictive["image"] - replicas.observed_data["image"]
     # A replica and the image each lie one noise deviation, 0.02, from the mixture.

@@ -1,6 +1,5 @@
 """Swapped priors, against posteriors computed on a grid."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,7 +8,7 @@ from scipy.special import softmax
 
 import pymc_hb as hb
 from tests.support.monte_carlo import assert_mean
-from tests.support.scenes import QUICK, fields, fitted, scattered_labels, scene
+from tests.support.scenes import QUICK, class_fit, fields, fitted, scattered_labels, scene
 
 # One cluster and one material: the abundances integrate out, leaving a posterior in 3 dimensions.
 ENDMEMBER = np.array([[0.6, 0.8]])
@@ -102,45 +101,36 @@ def test_every_continuous_variable_of_auto_takes_a_prior():
         "confidence": pm.Uniform.dist(0.6, 0.7),
         "beta_classes": pm.Uniform.dist(0.1, 0.5),
         "evidence_weights": pm.HalfNormal.dist(1),
+        "class_noise": pm.LogNormal.dist(-1, 0.5),
         "patch_error_rate": pm.Uniform.dist(0, 0.2),
         "feature_means": pm.Laplace.dist(0, 1),
         "feature_variances": pm.LogNormal.dist(-2, 1),
     }
     model = build(priors, preset="auto", n_clusters=6, covariance="diagonal")
-    assert {rv.name for rv in model.free_RVs} == {
-        *priors,
-        "classes",
-        "clusters",
-        "amounts",
-        "patch_shifts",
-    }
-    assert "PyMC's own choice" not in set(hb.explain_steps(model)["step"])
     result = hb.sample(model, **QUICK)
+    models = model, result.unmixing_model
+    names = {rv.name for each in models for rv in each.free_RVs}
+    assert names == {*priors, "true_classes", "clusters", "amounts"}
+    assert not any("PyMC's own choice" in set(hb.explain_steps(each)["step"]) for each in models)
     posterior = result.idata.posterior
     assert 0.69 < posterior["confidence"].mean() < 0.7
     assert np.mean(result.predict(scene().image, progress=False).classes == scene().classes) > 0.9
 
 
-def test_the_granularity_is_learnt_from_held_out_labels():
-    def beta(side):
-        image, classes = fields(3, side, (40, 40), noise=0.4)
-        # Points too far apart to form patches, in a scene whose pixels say little alone.
-        labels = classes * (np.indices(classes.shape) % 5 == 2).all(0)
-        priors = {
-            "beta_classes": pm.Uniform.dist(0, 1),
-            "evidence_weights": pm.Uniform.dist(0, 0.1),
-        }
-        return hb.fit(image, labels, priors=priors, **QUICK).idata.posterior["beta_classes"]
-
-    # Edges in the image already cut the pulls between unlike pixels, so noise says little of beta.
-    noise, squares = beta(1), beta(10)
-    error = np.sqrt(sum(x.var() / az.ess(x.values) for x in (noise, squares)))
-    assert squares.mean() - noise.mean() > 4 * error
+def test_a_prior_on_the_granularity_smooths_by_its_mean_and_says_so():
+    image, classes = fields(3, 10, (40, 40), noise=0.6)
+    plain = class_fit(image, classes * (np.indices(classes.shape) % 5 == 2).all(0))
+    with pytest.warns(hb.InputWarning, match="prior's mean"):
+        drawn = plain.refit(priors={"beta_classes": pm.Uniform.dist(0.45, 0.55)}, **QUICK)
+    fixed = plain.refit(beta_classes=0.5, **QUICK).class_probabilities
+    gaps = [float(abs(x.class_probabilities - fixed).mean()) for x in (drawn, plain)]
+    assert gaps[0] < gaps[1] / 3
 
 
 def test_a_prior_on_many_feature_means_needs_no_nuts():
     settings = {"preset": "auto", "n_clusters": 20, "n_features": 8, "covariance": "full"}
     model = build({"feature_means": pm.Laplace.dist(0, 1)}, **settings)
+    model = hb.sample(model, **QUICK | {"draws": 2, "tune": 0}).unmixing_model
     assert hb.explain_steps(model).loc["feature_means", "step"] == "slice"
 
 

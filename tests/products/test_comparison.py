@@ -5,6 +5,7 @@ from matplotlib import pyplot
 from rasterio import Affine
 
 from pymc_hb import InputError
+from pymc_hb.runs.problem import Memory
 from tests.support.made_up import CLASS_MAPS, made_up_result
 
 NAMES = ("oak", "ash", "elm")
@@ -41,10 +42,11 @@ def test_another_grid_is_refused(other):
 def test_the_plot_shows_the_swapped_prior_on_a_log_axis():
     pyplot.switch_backend("agg")
     before, after = made_up_result(), made_up_result(priors=["noise_variance"])
-    with pm.Model() as before._run.model:
+    with pm.Model() as flat:
         pm.HalfFlat("noise_variance")
-    with pm.Model() as after._run.model:
+    with pm.Model() as swapped:
         pm.LogNormal("noise_variance", -7, 0.5)
+    before._memory, after._memory = Memory(model=flat), Memory(model=swapped)
     comparison = before.compare(after)
     ax = comparison.plot().axes[0]
     peaks = {line.get_label(): line.get_xdata()[line.get_ydata().argmax()] for line in ax.lines}

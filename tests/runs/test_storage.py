@@ -12,7 +12,6 @@ import pytest
 import xarray as xr
 
 import pymc_hb as hb
-from pymc_hb.runs.predictor import Predictor
 from pymc_hb.runs.storage import FORMAT_VERSION
 from tests.support.scenes import accuracy, quick_fit, scene
 
@@ -53,7 +52,9 @@ def test_every_released_format_opens_and_predicts(version, preset):
 @pytest.mark.parametrize("name", ["format-2-auto", "format-2-auto-edition-1"])
 def test_a_run_predicts_with_the_sources_that_it_was_fitted_with(name):
     result = hb.load(RUNS / f"{name}.nc")
-    assert list(Predictor.of(result._run).stack.learners) == list(result.evidence_weights.index)
+    assert list(result._memory.predictor.classes.stack.learners) == list(
+        result.evidence_weights.index
+    )
     with np.load(RUNS / "scene.npz") as data:
         found = result.predict(data["image"], progress=False)
     unlabelled = result.maps["labels"].isnull().values

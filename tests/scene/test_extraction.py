@@ -118,5 +118,7 @@ def test_smoothing_with_equal_weights_is_a_convolution():
     values, valid = np.random.default_rng(0).random((7, 8)), np.ones((7, 8), bool)
     window = np.array([[1, 1, 1], [1, OWN_WEIGHT, 1], [1, 1, 1]])
     total, mass = (ndimage.convolve(x, window, mode="constant") for x in (values, valid * 1.0))
-    found = smooth(values.reshape(-1, 1), valid, edge_weights(np.zeros((56, 1)), valid, 1), 1)
+    found = smooth(
+        values.reshape(-1, 1), valid, edge_weights(np.zeros((56, 1)), valid, 1), 1, OWN_WEIGHT
+    )
     np.testing.assert_allclose(found.reshape(7, 8), total / mass, rtol=1e-5)

@@ -59,7 +59,7 @@ def _with_predictor(run: Run) -> Run:
     return replace(run, predictor=saved, recipe=data[["endmembers"]], evidence=None, cover=None)
 
 
-def _made(kind: Any, **saved: Any) -> Any:
+def _made(kind: Any, /, **saved: Any) -> Any:
     """Without the fields that only a fit read."""
     return kind(**{part.name: saved[part.name] for part in fields(kind) if part.name in saved})
 
