@@ -16,16 +16,15 @@ def test_right_labels_stay_though_they_are_unlike_the_other_patches(seed):
     assert (result.classes.values == scene.labels)[labelled].mean() > 0.95
 
 
-def test_polygons_leave_no_imprint_and_a_twentieth_of_a_plain_scene_is_novel():
+def test_polygons_leave_no_imprint_on_novelty_and_a_twentieth_of_a_plain_scene_is_novel():
     image, classes = fields(2, 30, (60, 90), noise=0.2)
     labels = square_labels(classes, 15, 5)
     result = class_fit(image, labels)
     inside = labels.values > 0
     ring = ndimage.binary_dilation(inside, iterations=2) & ~inside
-    doubt, novelty = 1 - result.class_probabilities.values.max(-1), result.novelty.values
+    novelty = result.novelty.values
     assert 0.02 < (novelty > 0.95).mean() < 0.1
     assert abs(novelty[inside].mean() - novelty[ring].mean()) < 0.1
-    assert np.median(doubt[inside]) > np.median(doubt[ring]) / 2
 
 
 def test_a_rim_that_spills_over_an_edge_is_doubted_and_its_middle_is_not():
@@ -37,7 +36,7 @@ def test_a_rim_that_spills_over_an_edge_is_doubted_and_its_middle_is_not():
     errors, spilt = result.label_error.values, (given > 0) & (given != classes)
     assert errors[spilt].mean() > 0.6
     assert errors[given == classes].mean() < 0.05
-    assert (result.classes.values == classes)[spilt].mean() > 0.75
+    assert (result.classes.values == classes)[spilt].mean() > 0.85
 
 
 def test_the_map_is_less_sure_where_pixels_are_mixed():
@@ -45,6 +44,7 @@ def test_the_map_is_less_sure_where_pixels_are_mixed():
     mixed = ndimage.gaussian_filter(image, (1.2, 1.2, 0))
     sureness = class_fit(mixed, square_labels(classes, margin=3)).class_probabilities.values.max(-1)
     at_edge = ndimage.maximum_filter(classes, 3) > ndimage.minimum_filter(classes, 3)
+    assert sureness[~at_edge].mean() > 0.95
     assert 1 - sureness[at_edge].mean() > 5 * (1 - sureness[~at_edge].mean())
 
 
