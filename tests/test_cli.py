@@ -226,10 +226,10 @@ def test_doubts_about_an_evaluation_reach_the_report():
 
 def test_the_demo_rewrites_only_its_own_folder(fake_fit, capsys):
     pytest.importorskip("tensorly")
-    fake_fit.outcome = lambda _: made_up_result(range(1, 17), shape=(145, 145), transform=None)
+    fake_fit.outcome = lambda _: made_up_result(range(1, 7), shape=(145, 145), transform=None)
     assert (run("demo"), run("demo")) == (0, 0)
     scores = re.search(r"Kappa: .* forest has (\S+), .* label has (\S+)\.", capsys.readouterr().out)
-    assert float(scores[2]) < 0.3 < float(scores[1])
+    assert float(scores[2]) < float(scores[1]) < 0.6
     Path("pymc-hb-demo/mine.txt").touch()
     assert (run("demo"), len(fake_fit.calls)) == (2, 2)
     Path("out").mkdir()

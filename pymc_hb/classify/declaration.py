@@ -47,7 +47,7 @@ INDEPENDENT_SITES, SITES_POWER = 15, 0.65
 EVEN_SITES = 200, 25
 """With the second number of sites, each class is expected to have as many as if it had the first
 more. That falls with the square of the number, so many labels keep their own shares."""
-OLD_MAP_SCALE = 0.5
+OLD_MAP_SCALE = 0.7
 """A weight of one moves the process's mean by this much of the old map's indicator."""
 UNLABELLED = 200
 """Pixels without a label that join the landmarks."""

@@ -42,7 +42,7 @@ SAMPLE = 1000
 ON_CELLS, MARGIN_POWER = 6.0, 4
 """The labels' odds for an old map's pixel count so many times their margin to that power, so the
 labels contradict the map only where they are sure."""
-BESIDE_OLD_MAP = 0.65
+BESIDE_OLD_MAP = 0.75
 """The power of the labels' odds where an old map has its say too. Both saw the same image."""
 
 

@@ -48,6 +48,7 @@ def demo(
     from pymc_hb.evaluation.accuracy import assess
     from pymc_hb.evaluation.indian_pines import (
         CREDIT,
+        by_cover,
         indian_pines,
         split_fields,
         with_wrong_polygons,
@@ -58,7 +59,7 @@ def demo(
     if flags["seed"] < 0:
         raise InputError(f"--seed must be 0 or more, got {flags['seed']}.")
     image, truth = indian_pines()
-    right, held_out = split_fields(truth, flags["seed"])
+    right, held_out = split_fields(by_cover(truth), flags["seed"])
     labels = with_wrong_polygons(right, WRONG_SHARE, flags["seed"])
     wrong = (labels != right) & right.notnull()
     setup = (

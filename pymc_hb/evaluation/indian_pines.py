@@ -30,6 +30,14 @@ _CLASSES = {
     "Buildings, grass, trees, drives": "#8f6f86",
     "Stone, steel towers": "#d62728",
 }
+_COVERS = {
+    "No till": ("#e8a013", (2, 10)),
+    "Minimum till": ("#f7dc5c", (3, 11)),
+    "Clean till": ("#c85a1b", (4, 12)),
+    "Grass and grain": ("#8cc751", (1, 5, 6, 7, 9, 13)),
+    "Woods": ("#1c5a32", (14,)),
+    "Built": ("#8f6f86", (15, 16)),
+}
 
 
 def indian_pines() -> tuple[xr.DataArray, xr.DataArray]:
@@ -95,6 +103,18 @@ def split_labels(
         chosen.flat[rng.choice(pixels, max(1, round(share * len(pixels))), replace=False)] = True
     train, test = (truth.copy(data=np.where(part, values, np.nan)) for part in (chosen, ~chosen))
     return train, test
+
+
+def by_cover(truth: xr.DataArray) -> xr.DataArray:
+    """Indian Pines' truth in six classes that each have several fields. Hay has only one.
+
+    The crops had hardly come up, so a field's tillage shows more than its crop.
+    """
+    colors, members = zip(*_COVERS.values(), strict=True)
+    ids = np.select([truth.isin(x) for x in members], range(1, len(members) + 1), np.nan)
+    return truth.copy(data=ids).assign_attrs(
+        class_names=dict(enumerate(_COVERS, 1)), class_colors=dict(enumerate(colors, 1))
+    )
 
 
 def _fields(labels: xr.DataArray) -> list[np.ndarray]:

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from pymc_hb.evaluation import indian_pines, kappa
-from pymc_hb.evaluation.indian_pines import split_fields, with_wrong_polygons
+from pymc_hb.evaluation.indian_pines import by_cover, split_fields, with_wrong_polygons
 from tests.support.scenes import class_fit
 
 
 @pytest.mark.parametrize(("share", "floor"), [(0, 0.0), (0.2, 0.0)])
 def test_indian_pines(share, floor):
     image, truth = indian_pines()
-    right, held_out = split_fields(truth, 0)
+    right, held_out = split_fields(by_cover(truth), 0)
     labels = with_wrong_polygons(right, share, 0)
     result = class_fit(image, labels, draws=100)
     assert kappa(held_out, result.classes) > floor

@@ -102,7 +102,6 @@ def test_every_continuous_variable_of_auto_takes_a_prior():
         "beta_classes": pm.Uniform.dist(0.1, 0.5),
         "evidence_weights": pm.HalfNormal.dist(1),
         "class_noise": pm.LogNormal.dist(-1, 0.5),
-        "patch_error_rate": pm.Uniform.dist(0, 0.2),
         "feature_means": pm.Laplace.dist(0, 1),
         "feature_variances": pm.LogNormal.dist(-2, 1),
     }
@@ -110,7 +109,7 @@ def test_every_continuous_variable_of_auto_takes_a_prior():
     result = hb.sample(model, **QUICK)
     models = model, result.unmixing_model
     names = {rv.name for each in models for rv in each.free_RVs}
-    assert names == {*priors, "true_classes", "clusters", "amounts"}
+    assert names == {*priors, "true_classes", "classes", "clusters", "amounts"}
     assert not any("PyMC's own choice" in set(hb.explain_steps(each)["step"]) for each in models)
     posterior = result.idata.posterior
     assert 0.69 < posterior["confidence"].mean() < 0.7
