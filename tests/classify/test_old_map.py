@@ -99,7 +99,9 @@ def test_a_few_polygons_overrule_a_bad_map(old):
     result = fit(polygons(), old_map=old)
     assert right(result) > 0.95
     expected = pd.crosstab(CLASSES.ravel(), old.ravel(), normalize="index")
-    np.testing.assert_allclose(result.old_map_confusion, expected, atol=0.25)
+    # The prior is worth 100 pixels, and each row rests on about 230.
+    shrunk = (100 * (0.65 * np.eye(3) + 0.35 / 3) + 230 * expected) / 330
+    np.testing.assert_allclose(result.old_map_confusion, shrunk, atol=0.25)
 
 
 def test_a_legend_joins_splits_and_drops_codes():
