@@ -207,7 +207,7 @@ class Schedule(Keywords):
 
     draws: int = _about(
         int,
-        "Sweeps that each chain keeps. By default 200, or 100 without classes (paper: 250; a model"
+        "Sweeps that each chain keeps. By default 150, or 100 without classes (paper: 250; a model"
         " of your own: 500), and more until the checks pass.",
         1,
     )

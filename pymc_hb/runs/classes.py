@@ -22,7 +22,7 @@ from pymc_hb.settings import Schedule
 FIELDS = ("true_classes", "cell_classes")
 OF_ERRORS = ("confidence", "patch_error_rate", "old_map_confusion", "watched_label_errors")
 """The verdict judges these, and the fields, by the map that they lead to."""
-FEWEST_DRAWS, AREA_DRAWS = 200, 20
+FEWEST_DRAWS, AREA_DRAWS = 150, 20
 
 
 class ClassChains:
