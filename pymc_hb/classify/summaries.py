@@ -137,6 +137,8 @@ def summarised(posterior: ClassPosterior, run: Run, seed: int) -> tuple[Run, np.
         class_areas=((*DRAWS, "class_id"), whole_areas(len(data.keys) * (shares + errors))),
         watched_probabilities=((*DRAWS, "sample_pixel", "class_id"), softmax(moved, -1)),
     )
+    assert posterior.scene.labels
+    draws = draws.assign_coords(class_id=posterior.scene.labels.ids)
     chains = range(run.posterior.sizes["chain"])
     maps = [posterior.of_chain(i).sample_probabilities(layers).T for i in chains if len(chains) > 1]
     agreement = agreement_of("classes", maps, [1] * len(maps))

@@ -98,14 +98,17 @@ class LayerRule(Saved):
         pixels, valid, edges = scene.pixels, scene.valid, self.edge_weights(scene.pixels)
         # The long tails of glint and shadow would otherwise decide every distance.
         own = np.arcsinh((self._own(pixels) - self.centre) * self.gain)
+        # These two need the most room while they are made, so they come first.
+        texture = self._texture(np.hstack([pixels.whitened[:, :2], 3 * own[:, :1]]), valid)
+        blur = blurred(own, valid, self.blur)
         near = smooth(own, valid, edges, self.passes[0], self.own_weight)
         amounts = (pixels.inside @ self.to_amounts).clip(0).astype("f4") + f32(1e-3)
         layers = {
             "pixel": own,
             "near": near,
             "field": smooth(near, valid, edges, self.passes[1] - self.passes[0], self.own_weight),
-            "blurred": blurred(own, valid, self.blur),
-            "texture": self._texture(np.hstack([pixels.whitened[:, :2], 3 * own[:, :1]]), valid),
+            "blurred": blur,
+            "texture": texture,
             "shape": near[:, 1 : 1 + len(self.level)],
             "abundances": 3 * amounts / amounts.sum(1, keepdims=True),
         }

@@ -129,7 +129,8 @@ def test_the_areas_intervals_hold_the_truth_and_are_not_vague():
     truth, held = np.bincount(classes.ravel())[1:], []
     for seed in range(5):
         chosen = np.random.default_rng(seed).permutation(3600).reshape(60, 60) < 150
-        areas = class_fit(image, classes * chosen, draws=100).idata.posterior["class_areas"].values
+        posterior = class_fit(image, 7 * classes * chosen, draws=100).idata.posterior
+        areas = posterior["class_areas"].sel(class_id=[7, 14, 21, 28]).values
         low, high = np.quantile(areas, [0.03, 0.97], (0, 1))
         assert (areas.sum(-1) == 3600).all()
         # Counting the labels alone would give intervals about this wide.

@@ -81,16 +81,20 @@ def test_a_prior_with_an_element_for_each_former_learner_still_serves(kind, coun
     np.testing.assert_allclose(found, expected)
 
 
-FINAL = np.load(RUNS / "format-3-final-predictions.npz")
+FINAL = {x: np.load(RUNS / f"format-{x}-predictions.npz") for x in ("3-final", "4")}
 
 
-@pytest.mark.parametrize("model", sorted({name.split("/")[0] for name in FINAL if "/" in name}))
-def test_a_run_of_the_last_commit_of_format_3_predicts_as_it_did(model, tmp_path):
-    hb.load(RUNS / f"format-3-final-{model}.nc").save(tmp_path / "again.nc")
-    evidence = {"own-map": FINAL["evidence"], "own-classifier": GaussianNB()}.get(model)
+@pytest.mark.parametrize(
+    ("version", "model"),
+    sorted({(x, name.split("/")[0]) for x in FINAL for name in FINAL[x] if "/" in name}),
+)
+def test_a_run_of_each_kind_predicts_as_it_did(version, model, tmp_path):
+    kept = FINAL[version]
+    hb.load(RUNS / f"format-{version}-{model}.nc").save(tmp_path / "again.nc")
+    evidence = {"own-map": kept["evidence"], "own-classifier": GaussianNB()}.get(model)
     found = hb.load(tmp_path / "again.nc").predict(
-        FINAL["other"], evidence=evidence, seed=0, progress=False
+        kept["other"], evidence=evidence, seed=0, progress=False
     )
-    for name in (name.split("/")[1] for name in FINAL if name.startswith(f"{model}/")):
-        gaps = abs(found.maps[name].values - FINAL[f"{model}/{name}"].astype(float))
+    for name in (name.split("/")[1] for name in kept if name.startswith(f"{model}/")):
+        gaps = abs(found.maps[name].values - kept[f"{model}/{name}"].astype(float))
         assert gaps.mean() < TOLERANCES.get(name, 1e-4), name
