@@ -11,7 +11,7 @@ from pymc_hb.evaluation.indian_pines import by_cover, split_fields, with_wrong_p
 from tests.support.scenes import class_fit
 
 
-@pytest.mark.parametrize(("share", "floor"), [(0, 0.0), (0.2, 0.0)])
+@pytest.mark.parametrize(("share", "floor"), [(0, 0.33), (0.2, 0.37)])
 def test_indian_pines(share, floor):
     image, truth = indian_pines()
     right, held_out = split_fields(by_cover(truth), 0)
