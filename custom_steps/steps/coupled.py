@@ -15,7 +15,7 @@ from custom_steps.simulation import total_logits
 from custom_steps.steps.joint import JointUpdate, Position
 from custom_steps.steps.labels import LabelUpdate
 
-VISITS = 1500
+VISITS = 6000
 """Sites that one update visits. A small field is swept many times, which costs next to nothing."""
 ELLIPSES, DEGREES, START_POWER = 2, 10, 2
 

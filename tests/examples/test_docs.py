@@ -27,7 +27,8 @@ def test_the_readme():
     names = run_page("../README.md")
     levels = names["trace"].posterior["level"].mean(("chain", "draw"))
     np.testing.assert_allclose(levels, [1, 2], atol=0.1)
-    assert names["trusting"].wrong_label_share < 0.1 < names["result"].wrong_label_share
+    learnt, bound = (names[x].idata.posterior["confidence"].mean() for x in ("result", "doubting"))
+    assert bound < 0.6 < 0.7 < learnt
 
 
 def test_declare():
