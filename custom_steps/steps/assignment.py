@@ -62,6 +62,9 @@ def _candidates(structure: Structure) -> list[str]:
             " cannot be updated. Declare that variable with default_transform=None."
         )
     reached = set(structure.per_pixel)
+    if process_parameters(structure):
+        # NUTS would compile the whole process for a variable that nothing depends on.
+        reached |= {name for name in view.free if not structure.children(name)}
     for name, factor in reversed(structure.factors.items()):
         is_plain = isinstance(factor, GenericFactor) and factor.is_cheap
         if name in reached or not is_plain:

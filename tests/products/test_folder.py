@@ -57,7 +57,7 @@ def test_a_delivery_has_only_a_clients_files_and_never_replaces_a_run(tmp_path):
     layers = {name for name in names_in(tmp_path / "out") if not name.endswith((".qml", ".xml"))}
     assert layers == {
         *("report.html", "overview.png", "label_issues.csv", "label_issues.gpkg"),
-        *("classes.tif", "class_probabilities.tif", "abundances.tif"),
+        *("classes.tif", "class_probabilities.tif", "abundances.tif", "cover.tif"),
     }
     with pytest.raises(hb.InputError, match="holds a saved run"):
         made_up_result().write(tmp_path / "run", deliver=True, overwrite=True)
