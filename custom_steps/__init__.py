@@ -6,7 +6,7 @@ from custom_steps.indicators import GaussianIndicators
 from custom_steps.noisy_labels import NoisyLabels
 from custom_steps.potts import ApproximationWarning, Potts
 from custom_steps.relabelling import relabel
-from custom_steps.steps.assignment import explain_steps
+from custom_steps.steps.assignment import SlowSamplingWarning, explain_steps
 from custom_steps.steps.sweep import GibbsSweep
 from custom_steps.traces import label_probabilities, most_frequent_labels
 
@@ -19,6 +19,7 @@ __all__ = [
     "LogUniform",
     "NoisyLabels",
     "Potts",
+    "SlowSamplingWarning",
     "explain_steps",
     "label_probabilities",
     "most_frequent_labels",

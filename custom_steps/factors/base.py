@@ -52,6 +52,14 @@ class Factor:
         """Arrays shaped as `log_terms`, which each term depends on a parameter through."""
         return [self.log_terms(state)]
 
+    def row_terms(self, state: State) -> np.ndarray:
+        """The log-density up to a constant, in terms that keep the pixels' latent values apart."""
+        return self._generic.log_terms(state)
+
+    @cached_property
+    def _generic(self) -> "Factor":
+        return GenericFactor(self.view, self.variable, False)
+
     def pixel_terms(self, state: State) -> np.ndarray:
         """Terms, flat, that hold all of the factor's dependence on label fields."""
         return self.log_terms(state).ravel()

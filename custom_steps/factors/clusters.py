@@ -105,6 +105,14 @@ class GaussianClusters(Factor):
         """(K, D, D)."""
         raise NotImplementedError
 
+    def covariances(self, state: State) -> np.ndarray:
+        return np.broadcast_to(self.spread(state), (self.n_labels, self.size, self.size))
+
+    def row_terms(self, state: State) -> np.ndarray:
+        labels = state.labels(self.field)
+        gaps = self.rows(state) - self.means(state).take(labels, 0)
+        return np.einsum("pi,pij,pj->p", gaps, self.precisions(state).take(labels, 0) / -2, gaps)
+
 
 class _Columns(Table):
     """A table with an axis for the values even where a pixel has a single one."""
@@ -169,6 +177,16 @@ class DiagonalClusters(GaussianClusters, VarianceFactor):
 
     def precisions(self, state: State) -> np.ndarray:
         return np.eye(self.size) / self.sds(state)[:, None] ** 2
+
+    def covariances(self, state: State) -> np.ndarray:
+        sd = self.sds(state)[:, None]
+        return np.eye(self.size) * np.where(sd > 0, sd, np.nan) ** 2
+
+    def row_terms(self, state: State) -> np.ndarray:
+        labels, rows = state.labels(self.field), self.rows(state)
+        scores = (rows - self.means(state).take(labels, 0)) / self.sds(state).take(labels, 0)
+        scores = np.where(rows < 0, np.inf, scores) if self.is_positive else scores
+        return np.square(scores) @ np.full(self.size, -0.5)
 
     def squared_errors(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         sums = self.sums(state)

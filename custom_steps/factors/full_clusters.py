@@ -76,9 +76,8 @@ class FullClusters(GaussianClusters):
         return constant + np.bincount(self.members(state)[1], terms, self.n_labels)
 
     def dependent_terms(self, state: State) -> list[np.ndarray]:
-        covariances = np.broadcast_to(self.spread(state), (self.n_labels, self.size, self.size))
         weights = np.random.default_rng(0).uniform(1, 2, (self.size, self.size))
-        return [self.means(state) @ weights[0], (covariances * weights).sum((1, 2))]
+        return [self.means(state) @ weights[0], (self.covariances(state) * weights).sum((1, 2))]
 
     def evidence(self, state: State, field: str, n_labels: int) -> Term:
         rows, whitening, whitened = self.rows(state), self.whitening(state), None

@@ -98,6 +98,11 @@ class LinearMixing(VarianceFactor):
         self._fixed = Projection(observed, triangle.T, float(outside))
         return self._fixed, variance
 
+    def row_terms(self, state: State) -> np.ndarray:
+        (observed, mixing, _), variance = self.projection(state)
+        squares = np.square(observed - self.latent_rows(state) @ mixing)
+        return squares @ np.full(mixing.shape[1], -0.5 / variance)
+
     def moments(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """aᵀa (R, R) and aᵀy (R, d)."""
         rows = self.latent_rows(state)

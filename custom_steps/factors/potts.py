@@ -43,7 +43,10 @@ def table_term(table: np.ndarray, other: np.ndarray) -> Term:
 
 
 class PottsFactor(Factor):
-    """`table` is set when the unary term is one row for each label of `parent`, or a single row."""
+    """`table` is set when the unary term is one row for each label of `above`, or a single row.
+
+    That field is also the `parent` if it has the same sites.
+    """
 
     def __init__(self, view: ModelView, variable: Variable, n_labels: dict[str, int]) -> None:
         super().__init__(view, variable)
@@ -54,6 +57,9 @@ class PottsFactor(Factor):
         self._unary, self._beta = view.function(_before_cast(unary)), view.function(beta)
         self._fixed: dict[Callable, np.ndarray] = {}
         self.parent: str | None = None
+        self.above: str | None = None
+        self.above_sites: np.ndarray | slice = slice(None)
+        """For each site, the one of that field that it lies in."""
         self.table: Table | None = shared_table(view, unary, self.lattice.ndim)
         for field in self.unary_parents & view.lattices.keys():
             self._find_table(state, field, n_labels[field], unary)
@@ -72,11 +78,22 @@ class PottsFactor(Factor):
         return self.view.function(log_normaliser(self.lattice, unary, beta))
 
     def _find_table(self, state: State, field: str, n_labels: int, unary: Variable) -> None:
-        if self.lattice.same_sites(self.view.lattices[field]):
-            found = find_tables(self.view, state, field, n_labels, [unary])
-            grid = np.arange(self.lattice.active.size).reshape(self.lattice.shape)
-            if found and np.array_equal(found[1], grid):
-                self.parent, (self.table,) = field, found[0]
+        found, other = (
+            find_tables(self.view, state, field, n_labels, [unary]),
+            self.view.lattices[field],
+        )
+        if not found or found[1].shape != self.lattice.shape:
+            return
+        sites = self.lattice.to_sites(other.to_grid(other.sites, -1).ravel()[found[1]])
+        if self.lattice.same_sites(other) and np.array_equal(sites, other.sites):
+            self.parent = self.above = field
+        elif sites.min() >= 0:
+            self.above, self.above_sites = field, sites
+        self.table = found[0][0] if self.above else None
+
+    def labels_above(self, state: State) -> np.ndarray:
+        """(P,): each site's row of the table."""
+        return state.labels(self.above or "")[self.above_sites]
 
     def beta(self, state: State) -> float:
         """The granularity for this sweep."""
@@ -106,8 +123,8 @@ class PottsFactor(Factor):
         return rows
 
     def unary(self, state: State) -> Term:
-        if self.parent is not None:
-            return table_term(self.log_table(state), state.labels(self.parent))
+        if self.above is not None:
+            return table_term(self.log_table(state), self.labels_above(state))
         return rows_term(self.rows(state, as_logits))
 
     def counts(self, state: State) -> np.ndarray:
@@ -118,28 +135,33 @@ class PottsFactor(Factor):
                 shape = self.log_table(state).shape
                 return kernels.count_pairs(teachers.parent_labels, teachers.labels, *shape)
             labels = state.labels(self.name)
-            if self.parent is None:
+            if self.above is None:
                 return np.bincount(labels, minlength=self.n_labels)[None]
             return kernels.count_pairs(
-                state.labels(self.parent), labels, *self.log_table(state).shape
+                self.labels_above(state), labels, *self.log_table(state).shape
             )
 
-        uses = [self.name, self.parent or self.name, f"teachers of {self.name}"]
+        uses = [self.name, self.above or self.name, f"teachers of {self.name}"]
         return state.derived((self, "counts"), uses, count)
 
     def is_unstarted(self, state: State) -> bool:
         """Whether the labels say nothing yet: they are all equal, or are the support point."""
         labels = state.labels(self.name)
-        if self.parent is None:
+        if self.above is None:
             best = self.rows(state, as_logits).argmax(1)
         else:
-            best = self.log_table(state).argmax(1)[state.labels(self.parent)]
+            best = self.log_table(state).argmax(1)[self.labels_above(state)]
         if self.options.known is not None:
             known = self.lattice.to_sites(self.options.known)
             best = np.where(known < 0, best, known)
         return bool(np.ptp(labels) == 0 or (labels == best).all())
 
     def evidence(self, state: State, field: str, n_labels: int) -> Term:
+        if field == self.above != self.parent and not self.has_edges:
+            shape = self.view.lattices[field].size, self.n_labels
+            cells = self.above_sites * np.int64(self.n_labels) + state.labels(self.name)
+            counts = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+            return rows_term(as_logits(counts @ np.fmax(self.log_table(state), IMPOSSIBLE).T))
         if field != self.parent:
             return super().evidence(state, field, n_labels)
         # Not `tune_beta`: its local normaliser all but cancels this evidence inside a region,

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from custom_steps.factors.amounts import recognise_amounts
 from custom_steps.factors.base import Factor, GenericFactor
 from custom_steps.factors.confused_labels import recognise_confused_labels
+from custom_steps.factors.errors import recognise_errors
 from custom_steps.factors.indicators import recognise_indicators
 from custom_steps.factors.mixing import recognise_mixing
 from custom_steps.factors.noisy_labels import recognise_noisy_labels
@@ -18,6 +19,9 @@ from custom_steps.factors.recognition import family_of, recognise_clusters
 from custom_steps.graph.initial_point import initial_point
 from custom_steps.graph.numpy_function import walk
 from custom_steps.graph.view import ModelView, State
+
+MOST_PARAMETERS = 64
+"""A variable with no more rows than this may match a small field's size by accident."""
 
 
 class Structure:
@@ -57,6 +61,7 @@ class Structure:
             factor = factor or recognise_clusters(view, variable, n_labels)
             factor = factor or recognise_amounts(view, variable, n_labels, self.factors)
             factor = factor or recognise_mixing(view, variable, latents)
+            factor = factor or recognise_errors(view, variable, latents)
             factor = factor or recognise_noisy_labels(view, variable)
             factor = factor or recognise_confused_labels(view, variable)
         is_cheap = self.per_pixel.isdisjoint({name, *parents})
@@ -67,6 +72,16 @@ class Structure:
         return not self.per_pixel.isdisjoint(parents) and any(
             lattice.has_rows(shape) for lattice in self.view.lattices.values()
         )
+
+    def pixel_rows(self, name: str) -> int:
+        """How many rows a continuous free variable has, if that is one for each pixel. Else 0."""
+        view = self.view
+        shape = view.point[view.value_names[name]].shape
+        lattices = [x for x in view.lattices.values() if x.has_rows(shape)]
+        if not (lattices and view.free[name].dtype.startswith("float")):
+            return 0
+        count = lattices[0].active.size if lattices[0].is_grid(shape) else lattices[0].size
+        return count if name in self.per_pixel or count > MOST_PARAMETERS else 0
 
     def children(self, name: str) -> list[Factor]:
         """The factors, other than its own, that a variable's update takes into account."""

@@ -18,6 +18,7 @@ from pytensor.scalar.basic import AND, Add, Cast, Identity, Mul, Second
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Max
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
@@ -112,11 +113,15 @@ def _implementation(output: Variable) -> Callable:
         return function
     if isinstance(op, Blockwise) and op.gufunc_spec and op.gufunc_spec[0] == "numpy.matmul":
         return np.matmul
+    if isinstance(op, Max) and op.axis == (node.inputs[0].ndim - 1,):
+        return lambda x: (
+            reduce(np.maximum, np.moveaxis(x, -1, 0)) if x.shape[-1] < 20 else x.max(-1)
+        )
     if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get(type(op.scalar_op))):
-        is_by_row = node.inputs[0].ndim == 2 and op.axis == (1,)
+        is_by_row = node.inputs[0].ndim > 1 and op.axis == (node.inputs[0].ndim - 1,)
         if ufunc is np.add and is_by_row and node.inputs[0].dtype == output.dtype == "float64":
             # Over short rows, this is several times faster than `sum`.
-            return lambda x: x @ np.ones(x.shape[1])
+            return lambda x: x @ np.ones(x.shape[-1])
         return lambda x: ufunc.reduce(x, op.axis, output.dtype)
 
     def perform(*inputs: Any) -> Any:

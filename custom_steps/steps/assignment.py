@@ -14,6 +14,7 @@ from custom_steps.factors.noisy_labels import NoisyLabelsFactor
 from custom_steps.factors.structure import Structure
 from custom_steps.steps.amounts import AmountsUpdate
 from custom_steps.steps.calibration import CalibrationUpdate
+from custom_steps.steps.clusters import ClusterUpdate, CollapsedUpdate
 from custom_steps.steps.confidence import ConfidenceUpdate
 from custom_steps.steps.counts import PoissonFactorUpdate
 from custom_steps.steps.coupled import CoupledLabelUpdate, ProcessUpdate, process_parameters
@@ -23,6 +24,7 @@ from custom_steps.steps.latent import LatentUpdate
 from custom_steps.steps.loadings import LoadingsUpdate
 from custom_steps.steps.means import NormalMeansUpdate, SimplexMeansUpdate
 from custom_steps.steps.proportions import ConfusionUpdate, ProportionsUpdate
+from custom_steps.steps.rows import PixelUpdate
 from custom_steps.steps.slice import SliceUpdate
 from custom_steps.steps.update import Update
 from custom_steps.steps.variances import CovarianceUpdate, DiagonalCovarianceUpdate, VarianceUpdate
@@ -34,8 +36,11 @@ UPDATES: tuple[type[Update], ...] = (
     CoupledLabelUpdate,
     LabelUpdate,
     AmountsUpdate,
+    CollapsedUpdate,
     LatentUpdate,
     PoissonFactorUpdate,
+    PixelUpdate,
+    ClusterUpdate,
     LoadingsUpdate,
     SimplexMeansUpdate,
     NormalMeansUpdate,
@@ -112,6 +117,11 @@ def assign_updates(structure: Structure, names: Collection[str] | None = None) -
     updates = {
         name: updates[name] for name in sorted(order, key=lambda n: UPDATES.index(type(updates[n])))
     }
+    for update in updates.values():
+        if isinstance(update, CollapsedUpdate) and update.latent.name in updates:
+            update.is_followed, summed = True, update.marginal
+            if labels := updates.get(summed.clusters.field):
+                labels.children = [summed if c.name == summed.name else c for c in labels.children]
     for name, field in structure.fields.items():
         parent, child = updates.get(field.parent or ""), updates.get(name)
         if field.options.sum_out and isinstance(parent, LabelUpdate):
@@ -174,6 +184,26 @@ def approximations(structure: Structure) -> list[str]:
     for name, ways in departures(structure).items():
         names.setdefault(", ".join(ways), []).append(name)
     return [f"for {', '.join(some)}: {ways}" for ways, some in names.items() if ways]
+
+
+class SlowSamplingWarning(UserWarning):
+    """A variable with an element for each pixel has no fast step."""
+
+
+def slow_variables(structure: Structure, updates: Collection[str]) -> list[str]:
+    """What to say of each variable that would leave every pixel to NUTS."""
+    view = structure.view
+    left = [name for name in view.free if name not in updates and structure.pixel_rows(name)]
+    covered = assign_updates(structure, left) if left else {}
+    return [
+        f"No fast step matches {name!r}, so NUTS gets its {np.prod(view.shape(name)):,} elements."
+        " That compiles for some seconds, and then each draw takes about ten to a thousand passes"
+        " over the image, where a Gibbs sweep takes one or two. It would be fast if its pixels were"
+        " independent given the rest: put them on its first axes, keep its default transform, and"
+        " let no term of the density join two of them."
+        for name in left
+        if name not in covered
+    ]
 
 
 def explain_steps(model: pm.Model | None = None) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.steps.assignment import assign_updates
 from custom_steps.steps.auxiliary import ScaleDraw, TeacherChoice, auxiliary_updates
+from custom_steps.steps.clusters import CollapsedUpdate
 
 
 class Scan:
@@ -16,7 +17,11 @@ class Scan:
     def __init__(self, structure: Structure, names: Collection[str] | None = None) -> None:
         self.structure, self.updates = structure, assign_updates(structure, names)
         distinct = dict.fromkeys(self.updates.values())
-        pixels = [update for update in distinct if update.name in structure.per_pixel]
+        pixels = [
+            update
+            for update in distinct
+            if update.name in structure.per_pixel or isinstance(update, CollapsedUpdate)
+        ]
         parameters = [update for update in distinct if update not in pixels]
         self.order = pixels + (auxiliary_updates(structure) if parameters else []) + parameters
 

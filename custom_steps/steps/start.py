@@ -64,9 +64,15 @@ def _pixel_rows(state: State, field: LabelUpdate, updates: Mapping[str, Update])
     return found
 
 
-def _votes(field: LabelUpdate, terms: list[Term], groups: np.ndarray, count: int) -> np.ndarray:
+def _votes(
+    field: LabelUpdate,
+    terms: list[Term],
+    groups: np.ndarray,
+    count: int,
+    sites: np.ndarray | slice = slice(None),
+) -> np.ndarray:
     """(count, K): what the labelled sites of each of the `groups` (P,) say, through `terms`."""
-    belief = softmax(total_logits(terms, field.lattice.sites, field.n_labels).T, 1)
+    belief = softmax(total_logits(terms, field.lattice.sites, field.n_labels).T, 1)[sites]
     usual = np.median(belief, 0)
     is_labelled = abs(belief - usual).max(1) > 1e-4
     # If others hold the usual belief about another class, it is a label that most pixels have.
@@ -95,8 +101,9 @@ def _start_from_data(
     state.set_labels(field.name, groups)
     if parent:
         terms = [parent.field.unary(state), *parent.evidence(state, without=field.name)]
-        classes = _votes(parent, terms, groups, count).argmax(1)
-        state.set_labels(parent.name, classes[groups].astype(np.int32))
+        sites, labels = field.field.above_sites, state.labels(parent.name).copy()
+        labels[sites] = _votes(parent, terms, groups, count, sites).argmax(1)[groups]
+        state.set_labels(parent.name, labels)
 
 
 def _parameters_tell_labels_apart(state: State, field: LabelUpdate) -> bool:
@@ -134,7 +141,7 @@ def start_fields(state: State, updates: Mapping[str, Update], rng: np.random.Gen
         is_open = is_lowest and field.field.is_unstarted(state)
         if is_open and _parameters_tell_labels_apart(state, field):
             _start_latents(state, field.structure.children(field.name), updates)
-            _start_from_parameters(state, field, fields.get(field.field.parent or ""))
+            _start_from_parameters(state, field, fields.get(field.field.above or ""))
             started = True
     if started:
         return True
@@ -143,6 +150,6 @@ def start_fields(state: State, updates: Mapping[str, Update], rng: np.random.Gen
             _start_loadings(state, update)
     for field in fields.values():
         if field.field.is_unstarted(state) and (rows := _pixel_rows(state, field, updates)):
-            _start_from_data(state, field, fields.get(field.field.parent or ""), rows, rng)
+            _start_from_data(state, field, fields.get(field.field.above or ""), rows, rng)
             started = True
     return started

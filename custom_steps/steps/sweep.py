@@ -17,9 +17,16 @@ from custom_steps.compat import model_being_assigned
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.potts import ApproximationWarning, PottsRV
-from custom_steps.steps.assignment import approximations, assign_updates, departures
+from custom_steps.steps.assignment import (
+    SlowSamplingWarning,
+    approximations,
+    assign_updates,
+    departures,
+    slow_variables,
+)
 from custom_steps.steps.auxiliary import TeacherChoice
 from custom_steps.steps.calibration import CalibrationUpdate
+from custom_steps.steps.rows import PixelUpdate
 from custom_steps.steps.scan import Scan
 from custom_steps.steps.start import start_fields
 from custom_steps.steps.swaps import LabelSwaps
@@ -27,6 +34,8 @@ from custom_steps.steps.swaps import LabelSwaps
 SETTLING_ROUNDS = 10
 """Updates of the parameters that fit them to the starting labels before those move."""
 
+APPROACHES = 12
+"""Newton steps that bring latent values near the data, where no least squares can."""
 HELD_SWEEPS = 25
 """Tuning sweeps for which the starting labels wait for parameters that other steps own."""
 
@@ -83,6 +92,8 @@ class GibbsSweep(BlockedStep):
         if found := approximations(self.structure):
             message = f"The sampler is not exact: {'; '.join(found)}."
             warnings.warn(message, ApproximationWarning, stacklevel=2)
+        for message in slow_variables(self.structure, self.updates):
+            warnings.warn(message, SlowSamplingWarning, stacklevel=2)
         self.reset_tuning()
 
     def _take(self, names: Collection[str] | None) -> None:
@@ -135,6 +146,11 @@ class GibbsSweep(BlockedStep):
         structure = self.structure
         if start_fields(state, self.updates, self.rng):
             # The first parameters must come from the data's own estimate of the latent values.
+            pixels = [update for update in self.order if isinstance(update, PixelUpdate)]
+            for _ in range(APPROACHES if pixels else 0):
+                for approaching in pixels:
+                    approaching.approach_data(state)
+                self.sweep(state, without={*structure.per_pixel, *(x.name for x in pixels)})
             self.sweep(state, without=structure.per_pixel)
             for _ in range(SETTLING_ROUNDS):
                 self.sweep(state, without=structure.fields)
