@@ -62,7 +62,8 @@ def log_normaliser(
                 "With beta > 0 the normaliser of a Potts field depends on its unary term. Here that"
                 " term depends on a random variable, and sampling would ignore the normaliser. Use"
                 " beta=0, with tune_beta for the burn-in, or a pseudo-likelihood with"
-                " approximate=True."
+                " approximate=True. A covariate is exact as a child of the field:"
+                " pm.Normal('height', levels[field], sd, observed=covariate)."
             )
     elif is_random(unary) or any(isinstance(x, SharedVariable) for x in walk([unary])):
         raise ValueError(

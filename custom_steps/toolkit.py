@@ -4,9 +4,10 @@
 from custom_steps.amounts import Measured, SparseAmounts, StudentSquares
 from custom_steps.compat import empty_trace
 from custom_steps.factors.amounts import ClusteredAmounts, collapsed_data
-from custom_steps.factors.clusters import diagonal_term
+from custom_steps.factors.clusters import GaussianClusters, diagonal_term
+from custom_steps.factors.errors import StudentErrors
 from custom_steps.factors.full_clusters import full_term
-from custom_steps.factors.mixing import LinearMixing
+from custom_steps.factors.mixing import LinearMixing, split_product
 from custom_steps.factors.noisy_labels import NoisyLabelsFactor
 from custom_steps.factors.potts import PottsFactor, table_term
 from custom_steps.factors.structure import Structure

@@ -9,14 +9,14 @@ from pymc_hb.version import __version__
 if TYPE_CHECKING:
     from custom_steps import Potts, explain_steps
     from pymc_hb import evaluation, stages
-    from pymc_hb.api import build_model, fit, sample
+    from pymc_hb.api import build_model, compare_models, fit, sample
     from pymc_hb.io import open_endmembers, open_image, open_labels, open_map
     from pymc_hb.result import Result, load
 
 # PyMC takes a second to import, which `pymc-hb --help` should not pay for.
 _HOMES = {
     "custom_steps": ("Potts", "explain_steps"),
-    "pymc_hb.api": ("build_model", "fit", "sample"),
+    "pymc_hb.api": ("build_model", "compare_models", "fit", "sample"),
     "pymc_hb.io": ("open_endmembers", "open_image", "open_labels", "open_map"),
     "pymc_hb.result": ("Result", "load"),
 }
@@ -28,6 +28,7 @@ __all__ = [
     "Result",
     "__version__",
     "build_model",
+    "compare_models",
     "evaluation",
     "explain_steps",
     "fit",

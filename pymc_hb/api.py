@@ -1,12 +1,14 @@
 """Build a model, sample it, or do both."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_hb.errors import InputError
@@ -155,3 +157,29 @@ def fit(
         if seed is None and work_dir is not None and not is_whole:
             schedule = replace(schedule, seed=lasting_seed(work_dir))
         return Result(*pipeline.fit(inputs, schedule, None if is_whole else memory))
+
+
+def compare_models(results: Mapping[str, Result], on: str = "labels", **options: Any) -> Any:
+    """`az.compare` of named results, by how they predict the held-out "labels" or the "image".
+
+    It refuses results that leave out different units, or that saw different data.
+    """
+    import arviz as az
+
+    if on not in ("labels", "image"):
+        raise InputError(f"on must be 'labels' or 'image', got {on!r}.")
+    traces = {name: r.image_idata if on == "image" else r.idata for name, r in results.items()}
+    seen = {}
+    for name, trace in traces.items():
+        if not (hasattr(trace, "log_likelihood") and hasattr(trace, "observed_data")):
+            raise InputError(f"{name!r} has no log-likelihood of the {on} to compare.")
+        seen[name] = trace.log_likelihood[on].shape[2:], trace.observed_data[on].values
+    for (first, (units, data)), (second, (other_units, other_data)) in pairwise(seen.items()):
+        is_alike = units == other_units and data.shape == other_data.shape
+        if not (is_alike and np.allclose(data, other_data, rtol=1e-4, atol=0)):
+            raise InputError(
+                f"{first!r} and {second!r} cannot be compared: their units of the {on} differ. Both"
+                " need the same data, bands and scale. The default leaves out a patch of labels,"
+                " and the paper's preset one pixel."
+            )
+    return az.compare(traces, var_name=on, **options)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from pymc_hb.deliverables import Deliverables
+from pymc_hb.errors import InputError
 from pymc_hb.inference.diagnostics import Diagnostics, diagnose
 from pymc_hb.inference.run import Run, to_idata
 from pymc_hb.products import display
@@ -137,10 +138,20 @@ class Result(Deliverables):
         """Every draw of the small variables, for ArviZ, with clusters matched across chains."""
         run = self._run
         posterior = run.posterior.assign_attrs(summarised_fields=" ".join(run.summarised))
-        groups = {"posterior": posterior, "sample_stats": run.sample_stats}
-        return to_idata(
-            groups | ({} if run.log_likelihood is None else {"log_likelihood": run.log_likelihood})
-        )
+        others = {n: getattr(run, n) for n in ("sample_stats", "log_likelihood", "observed_data")}
+        return to_idata({"posterior": posterior} | {n: x for n, x in others.items() if x})
+
+    @cached_property
+    def image_idata(self) -> Any:
+        """For `az.loo` and `compare_models`: the log-likelihood of up to 500 pixels of the image.
+
+        The paper's preset has it, and your own linear mixtures, while the model is in memory.
+        """
+        from pymc_hb.inference.image_fit import image_groups
+
+        if self.model is None:
+            raise InputError("image_idata needs the model, which a loaded or predicted run lacks.")
+        return to_idata(image_groups(self.model, self._run))
 
     @cached_property
     def pixel_draws(self) -> Any:

@@ -110,7 +110,8 @@ class Factor:
             f"{self.name!r} couples pixels: a term of its log-density depends on the labels of"
             f" several pixels of {field!r}. The Potts step needs a likelihood that factors over"
             " pixels, with one term or more for each pixel. Edges between pixels go in the"
-            " field's graph=."
+            " field's graph=. For a coarse pixel that mixes labels, declare"
+            " fine = pm.Normal('fine', levels[field], sd), and observe the mean of its blocks."
         )
 
 

@@ -64,7 +64,7 @@ def _pixel_rows(state: State, field: LabelUpdate, updates: Mapping[str, Update])
     return found
 
 
-def _votes(
+def label_votes(
     field: LabelUpdate,
     terms: list[Term],
     groups: np.ndarray,
@@ -96,13 +96,13 @@ def _start_from_data(
         # No swap will follow, so each group takes now the number that its labels vote for.
         given = [child for child in field.children if isinstance(child, _OF_LABELS)]
         terms = [field.field.unary(state), *(c.evidence(state, field.name, count) for c in given)]
-        votes = _votes(field, terms, groups, count) + 1e-6 * np.eye(count)
+        votes = label_votes(field, terms, groups, count) + 1e-6 * np.eye(count)
         groups = linear_sum_assignment(votes, maximize=True)[1].astype(np.int32)[groups]
     state.set_labels(field.name, groups)
     if parent:
         terms = [parent.field.unary(state), *parent.evidence(state, without=field.name)]
         sites, labels = field.field.above_sites, state.labels(parent.name).copy()
-        labels[sites] = _votes(parent, terms, groups, count, sites).argmax(1)[groups]
+        labels[sites] = label_votes(parent, terms, groups, count, sites).argmax(1)[groups]
         state.set_labels(parent.name, labels)
 
 

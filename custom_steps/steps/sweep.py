@@ -26,6 +26,7 @@ from custom_steps.steps.assignment import (
 )
 from custom_steps.steps.auxiliary import TeacherChoice
 from custom_steps.steps.calibration import CalibrationUpdate
+from custom_steps.steps.regrouping import Regrouping
 from custom_steps.steps.rows import PixelUpdate
 from custom_steps.steps.scan import Scan
 from custom_steps.steps.start import start_fields
@@ -121,6 +122,7 @@ class GibbsSweep(BlockedStep):
         self.structure.view.check_data_unchanged()
         # Beside other steps, PyMC would leave `tune` as the previous chain ended it.
         self._count, self._held, self.tune = 0, 0, True
+        self._regroupings: list[Regrouping] = []
         self.scan.reset()
         for swaps in self.swaps:
             swaps.reset()
@@ -158,6 +160,7 @@ class GibbsSweep(BlockedStep):
                 update.scatter(state, self.rng)
             others = structure.view.free.keys() - self.updates.keys()
             self._held = HELD_SWEEPS if others else 0
+            self._regroupings = [] if others else Regrouping.of(self.scan)
         elif all(field.is_unstarted(state) for field in structure.fields.values()):
             for update in self.order:
                 update.scatter(state, self.rng)
@@ -173,6 +176,8 @@ class GibbsSweep(BlockedStep):
         for swaps in self.swaps:
             is_search = self.tune and self._count in SEARCHES
             state = swaps.search(state) if is_search else swaps(state, self.rng)
+        for regrouping in self._regroupings if self.tune else ():
+            state = regrouping(state, self.rng)
         self._count, self._held = self._count + 1, self._held - 1
         state.conditionals = {} if self.tune else dict.fromkeys(self.reported)
         self.sweep(state, without=self.structure.fields if self.tune and self._held >= 0 else ())

@@ -3,8 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from harness import Options, remembered, spread
 from pages import table
+from polygon_labels import load_splits
 
 import pymc_hb as hb
 from pymc_hb.evaluation import corrupt_labels, indian_pines, kappa, split_labels
@@ -48,3 +50,49 @@ def settings(options: Options) -> str:
     changes = CHANGES[-1:] if options.small else CHANGES
     rows = [[x["name"], *x["kappas"]] for x in spread(_measure, [(c,) for c in changes], options)]
     return table(["Change", "Clean", "Points wrong", "Squares wrong"], rows)
+
+
+PAPER_CHANGES = {
+    "None": {},
+    "`endmembers=12`": {"endmembers": 12},
+    "`class_proportions` equal": {"class_proportions": [1] * 16},
+    "`beta_classes=1.6`": {"beta_classes": 1.6},
+    "`neighbours=8`": {"neighbours": 8},
+    "`n_features=8, smoothing=2`": {"n_features": 8, "smoothing": 2},
+    "Those, equal shares and 8 neighbours": {
+        "n_features": 8,
+        "smoothing": 2,
+        "neighbours": 8,
+        "class_proportions": [1] * 16,
+    },
+}
+
+
+def paper_settings(options: Options) -> str:
+    (image, train, test), rows = pines(), []
+    for name, change in list(PAPER_CHANGES.items())[: 1 if options.small else None]:
+        result = hb.fit(image, train, preset="paper", draws=250, seed=0, progress=False, **change)
+        is_tested = test > 0
+        counts = pd.crosstab(result.clusters.values[is_tested], test[is_tested])
+        purity = counts.max(axis=1).sum() / is_tested.sum()
+        rows.append([name, kappa(test, result.classes), f"{purity:.0%}"])
+    return table(["Change", "Kappa", "Pixels in their cluster's commonest class"], rows)
+
+
+def paper_seeds(options: Options) -> str:
+    split = load_splits(options.data, "salinas_a", 0)[0]
+    truth = split.train + split.test
+    lettuces = np.unique(truth)[-4:]
+    scenes = {"salinas_a": (split.image, np.where(np.isin(truth, lettuces), lettuces[0], truth))}
+    for name in () if options.small else ("jasper", "urban", "muufl_building"):
+        with np.load(options.data / "maps" / f"{name}.npz") as scene:
+            scenes[name] = scene["image"].astype(float), scene["truth"].astype(int)
+    rows = []
+    for name, (image, truth) in scenes.items():
+        train, test = split_labels(truth, 0.05, 0)
+        fits = (
+            hb.fit(image, train, preset="paper", seed=seed, progress=False) for seed in range(4)
+        )
+        kappas = [kappa(test, result.classes) for result in fits]
+        rows.append([name, min(kappas), max(kappas), float(np.ptp(kappas))])
+    return table(["Scene", "Lowest kappa", "Highest", "Span"], rows)

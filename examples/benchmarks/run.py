@@ -1,4 +1,4 @@
-"""Measure the tables of docs/accuracy.md and docs/performance.md, and write each in its place."""
+"""Measure the tables of the docs, and write each in its place."""
 
 import argparse
 import importlib
@@ -42,7 +42,10 @@ PAGES = {
         "stock-samplers": "stock_samplers.against_gibbs",
         "field-sweeps": "fields.edges",
         "field-draws": "fields.effective_draws",
+        "variants": "variants.against_plain",
     },
+    "paper": {"paper-seeds": "pines.paper_seeds", "paper-settings": "pines.paper_settings"},
+    "diagnose": {"calibration": "calibration.ranks"},
 }
 PAGE_OF = {name: page for page, names in PAGES.items() for name in names}
 

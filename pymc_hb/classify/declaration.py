@@ -19,6 +19,7 @@ from pymc_hb.classify.evidence import OWN_CLASSIFIER, OWN_MAPS, OwnClassifier
 from pymc_hb.classify.old_map import OLD_MAP
 from pymc_hb.classify.sites import LANDMARKS_A_SITE, Sites, group_means
 from pymc_hb.classify.views import VIEWS, Kernel, Layers, rows_of
+from pymc_hb.inference.context import as_data
 from pymc_hb.models.fields import add_dims
 from pymc_hb.models.priors import declare
 from pymc_hb.scene.labels import TrainingLabels
@@ -153,7 +154,8 @@ def declare_labels(
         right = chance_right(right, rate * may_err, count)
     if (is_trusted := trusted_labels(sites, given, spec)).any():
         right = pt.switch(is_trusted, 1.0, right)
-    NoisyLabels("labels", classes[sites.site], right, count, observed=sites.given, dims="label")
+    seen = as_data("labels", sites.given, "label")
+    NoisyLabels("labels", classes[sites.site], right, count, observed=seen, dims="label")
 
 
 def erring_patches(sites: Sites, confidence: np.ndarray | None, spec: Spec) -> np.ndarray:

@@ -10,7 +10,7 @@ import xarray as xr
 from custom_steps import GibbsSweep
 from custom_steps.toolkit import Structure, empty_trace, initial_point
 from pymc_hb.errors import InputError
-from pymc_hb.inference.context import context_of
+from pymc_hb.inference.context import context_of, current_context
 from pymc_hb.inference.held_out import held_out_of
 from pymc_hb.inference.matching import match_clusters
 from pymc_hb.inference.pooling import stack_draws
@@ -190,7 +190,7 @@ class FieldSampler(Sampler):
         self, model: pm.Model, schedule: Schedule, averaged: bool, options: dict[str, Any]
     ) -> None:
         super().__init__(model, schedule, options)
-        context = context_of(model)
+        context = current_context(model)
         self.roles = roles = find_roles(self.structure, context.labels is not None)
         self.step.reported = [roles.classes] if roles.classes and averaged else []
         self.held_out = held_out_of(self.structure, context, roles.classes)

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_hb.errors import InputError
 from pymc_hb.scene.labels import TrainingLabels
 
 T = TypeVar("T")
@@ -44,6 +45,37 @@ def attached(kind: type[T], model: pm.Model | None = None) -> T | None:
 
 def context_of(model: pm.Model | None = None) -> Context:
     return attached(Context, model) or Context()
+
+
+def as_data(name: str, values: np.ndarray, dims: str | tuple[str, ...] | None = None) -> Any:
+    """The observed `values` of the variable `name`, in a form that `pm.set_data` can replace."""
+    return pm.Data(f"{name}_data", values, dims=dims)
+
+
+def label_data(model: pm.Model, n_classes: int, count: int) -> np.ndarray | None:
+    """(count,): each label's position among the classes, as the model has it now."""
+    if "labels_data" not in model.named_vars:
+        return None
+    given = model["labels_data"].get_value()
+    if given.shape != (count,) or not np.isin(given, range(n_classes)).all():
+        raise InputError(
+            f"labels_data needs {count} values from 0 to {n_classes - 1}. To add or remove labels,"
+            " build the model again."
+        )
+    return given
+
+
+def current_context(model: pm.Model) -> Context:
+    """With the labels that `pm.set_data` may have changed."""
+    context = context_of(model)
+    if not (labels := context.labels):
+        return context
+    given = label_data(model, labels.n_classes, int(labels.labelled.sum()))
+    if given is None:
+        return context
+    index = labels.index.copy()
+    index[labels.labelled] = given
+    return replace(context, labels=labels.changed(index=index))
 
 
 def remember(start: dict[str, np.ndarray] | None = None, **facts: Any) -> None:

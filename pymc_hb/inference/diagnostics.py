@@ -17,6 +17,12 @@ MOST_FACTOR = 20
 """Chains that would need more than this many times their draws are not continued."""
 MAX_OPPOSED = 0.01
 """The share of pixels on which two chains may each be sure of another label."""
+MAX_DENSITY_GAP = 3
+"""Between the chains' mean log-densities, in standard deviations within a chain."""
+_OTHER_GROUPINGS = (
+    "A larger tune lets each chain try more splits and merges of its clusters. If they still part,"
+    " do not interpret single clusters, and let compare_models choose their number."
+)
 MAX_SEED_DISTANCE = 0.015
 """The mean total variation to expect between the class probabilities of two seeds."""
 OF_UNMIXING = {
@@ -145,7 +151,7 @@ def _in_other_modes(run: Run) -> list[Fault]:
     faults = []
     for field, advice in {
         "classes": "Pool more chains, and add labels where the class probabilities are split.",
-        "clusters": "Do not interpret single clusters, or try fewer of them.",
+        "clusters": _OTHER_GROUPINGS,
     }.items():
         opposed = run.agreement.get(f"{field}_opposed")
         if (
@@ -160,6 +166,11 @@ def _in_other_modes(run: Run) -> list[Fault]:
             faults.append(
                 Fault(f"the chains sit in different modes of the {field}", advice, finding)
             )
+    levels = run.sample_stats["lp"].values
+    gap, spread = np.ptp(levels.mean(1)), levels.std(1).max()
+    if run.judges_clusters and not faults and gap > MAX_DENSITY_GAP * spread > 0:
+        finding = f"The chains' log-densities lie {gap:.0f} apart, and each varies by {spread:.0f}."
+        faults.append(Fault("the chains sit in different modes", _OTHER_GROUPINGS, finding))
     return faults
 
 

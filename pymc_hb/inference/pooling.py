@@ -17,6 +17,7 @@ from pymc_hb.scene.labels import TrainingLabels
 from pymc_hb.scene.projection import Projected
 
 GRID = ("y", "x")
+MOST_KEPT = 200_000
 LEFT_OUT = (
     "It counts the noise and the variation of the materials' spectra and brightness. It leaves out"
     " materials that the endmembers lack, error in the endmembers, and variation that makes one"
@@ -60,6 +61,18 @@ def stack_draws(
     return _with_coords(model, xr.Dataset(variables))
 
 
+def observed_group(model: pm.Model, observed: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The labels and the `observed` variables, but for those that would swell a saved run."""
+    variables = {
+        name: (_dims_of(model, name, x.ndim), x)
+        for name, x in observed.items()
+        if x.size <= MOST_KEPT
+    }
+    if "labels_data" in model.named_vars:
+        variables.setdefault("labels", (("label",), model["labels_data"].get_value()))
+    return _with_coords(model, xr.Dataset(variables))
+
+
 def trace_groups(chains: Chains, keep_every: int | None) -> dict[str, Any]:
     model, summaries = chains.structure.view.model, chains.summaries
     dims = {
@@ -90,9 +103,11 @@ def chain_agreement(chains: Chains) -> xr.Dataset:
     `same` is the share of pixels with the same most frequent label. `opposed` is the share on
     which the chains' label probabilities are more than 0.9 apart in total variation, which
     sampling noise does not bring about. `apart` is the share beyond 0.5, and `distance` the mean.
+    ``cluster_shares`` holds each chain's own.
     """
     roles, summaries = chains.roles, chains.summaries
-    variables: dict[str, tuple] = {}
+    shares = [s.votes[roles.clusters].mean(1) / s.count for s in summaries]
+    variables: dict[str, tuple] = {"cluster_shares": (("chain", "cluster"), shares)}
     for role, field in {"clusters": roles.clusters, "classes": roles.classes}.items():
         if field is not None and len(summaries) > 1:
             is_averaged = field in summaries[0].beliefs
@@ -193,6 +208,11 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
         if field == roles.clusters or field != roles.classes:
             name = "clusters" if field == roles.clusters else field
             maps[name] = grid, lattice.to_grid(most_voted(votes), -1), {"no_data": -1}
+    given = chains.structure.view.observed.get(chains.structure.fields[roles.clusters].parent or "")
+    if given is not None and context.labels:
+        ids = context.labels.ids
+        certain = on_grid(np.eye(len(ids))[lattice.to_sites(given)])
+        maps |= class_maps(certain, ids, context.labels, grid)
     for name in roles.per_pixel:
         mean, sd = _mean_and_sd(summaries, name)
         if roles.mixing and name == roles.mixing.latent:
@@ -211,7 +231,7 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
         pooled["abundance_sd"].attrs["comment"] = (
             LEFT_OUT if "spectral_variation" in roles.small else ABUNDANCE_SD
         )
-    if roles.classes:
+    if "classes" in pooled.data_vars and "class_id" in pooled.dims:
         pooled["class_id"] = ids
     return _with_coords(model, pooled)
 

@@ -11,9 +11,9 @@ import xarray as xr
 from custom_steps import ApproximationWarning
 from custom_steps.toolkit import approximations, label_axes
 from pymc_hb.inference.chains import FieldSampler, Start
-from pymc_hb.inference.context import Context, context_of
+from pymc_hb.inference.context import Context, current_context
 from pymc_hb.inference.diagnostics import needs_draws
-from pymc_hb.inference.pooling import chain_agreement, pooled_maps, trace_groups
+from pymc_hb.inference.pooling import chain_agreement, observed_group, pooled_maps, trace_groups
 from pymc_hb.inference.run import Run
 from pymc_hb.inference.summaries import Chains
 from pymc_hb.settings import Schedule
@@ -78,7 +78,7 @@ def draws_of(chains: Chains, is_overfitted: bool, keep_every: int | None = None)
         agreement=chain_agreement(chains),
         **trace_groups(chains, keep_every),
         partial=chains.is_partial,
-        judges_clusters=roles.classes in (None, roles.clusters) and not is_overfitted,
+        judges_clusters=not is_overfitted,
     )
     if roles.clusters != roles.classes:
         axes = label_axes(view, roles.clusters)
@@ -90,7 +90,7 @@ def draws_of(chains: Chains, is_overfitted: bool, keep_every: int | None = None)
 
 def gather(chains: Chains, schedule: Schedule, is_overfitted: bool) -> Run:
     view, first = chains.structure.view, chains.summaries[0]
-    context, run = context_of(view.model), draws_of(chains, is_overfitted, schedule.keep_every)
+    context, run = current_context(view.model), draws_of(chains, is_overfitted, schedule.keep_every)
     run.maps, run.interaction = pooled_maps(chains, context), _interaction_name(chains)
     run.settings = {name: getattr(schedule, name) for name in ("draws", "tune", "chains", "seed")}
     run.settings["draws"], run.chose_draws = schedule.draws or first.count, schedule.draws is None
@@ -98,6 +98,7 @@ def gather(chains: Chains, schedule: Schedule, is_overfitted: bool) -> Run:
         sums = np.sum([summary.held_out_sums for summary in chains.summaries], 0)
         run.held_out_score, run.held_out_agreement = first.held_out.figures(sums)
     run.summarised = sorted(field.options.token for field in chains.structure.fields.values())
+    run.observed_data = observed_group(view.model, view.observed)
     run.recipe = _endmembers(chains, context, run)
     if found := approximations(chains.structure):
         run.notes = [f"The sampler is not exact: {'; '.join(found)}."]

@@ -28,6 +28,7 @@ class Run:
     """The arrays of the `Predictor` that maps another image."""
     pixel_draws: xr.Dataset | None = None
     log_likelihood: xr.Dataset | None = None
+    observed_data: xr.Dataset | None = None
     evidence: xr.Dataset | None = None
     """Of format 2 alone, as `cover` is."""
     cover: xr.Dataset | None = None

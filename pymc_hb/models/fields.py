@@ -1,5 +1,6 @@
 """Stages 2 and 3: the field of classes, and the field of clusters that depends on it."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from custom_steps import Potts
 from custom_steps.toolkit import Lattice, NumpyFunction, n_labels_of
 from pymc_hb.errors import InputError
-from pymc_hb.inference.context import remember
+from pymc_hb.inference.context import as_data, remember
 from pymc_hb.models.priors import Priors, declare
 from pymc_hb.scene.labels import TrainingLabels, checked_confidence, checked_proportions
 from pymc_hb.settings import Settings
@@ -74,10 +75,16 @@ def class_field(
         labels = TrainingLabels.read(labels, valid)
     unary = _unlabelled(labels, proportions) + np.zeros((*labels.index.shape, 1))
     right = _at_labels(checked_confidence(confidence, labels.labelled), labels)[..., None]
-    is_given = labels.index[labels.labelled, None] == np.arange(labels.n_classes)
-    chances = np.where(is_given, right, (1 - right) / (labels.n_classes - 1))
+    given = labels.index[labels.labelled].astype(int)
     with np.errstate(divide="ignore"):
-        unary[labels.labelled] = np.log(chances)
+        logs = np.log(right), np.log((1 - right) / (labels.n_classes - 1))
+    if isinstance(beta, Real) and not potts.get("approximate"):
+        add_dims(label=len(given))
+        is_given = pt.eq(as_data("labels", given, "label")[:, None], np.arange(labels.n_classes))
+        unary = pt.as_tensor(unary)[np.nonzero(labels.labelled)].set(pt.switch(is_given, *logs))
+    else:
+        # The normaliser is tabulated over beta for these very labels, so they cannot change.
+        unary[labels.labelled] = np.where(given[:, None] == np.arange(labels.n_classes), *logs)
     # The density would rather give the largest area to the commonest class, whatever its labels.
     potts.setdefault("renumber", False)
     classes = Potts("classes", unary, beta, mask=mask, dims=("y", "x"), **potts)

@@ -5,6 +5,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from custom_steps import NoisyLabels
+from pymc_hb.inference.context import as_data
 from pymc_hb.models.fields import add_dims
 from pymc_hb.models.priors import declare
 from pymc_hb.scene.labels import TrainingLabels
@@ -34,7 +35,7 @@ def observe_labels(classes: TensorVariable, labels: TrainingLabels, spec: Spec) 
         if labels.confidence is None
         else _given_confidence(labels),
         labels.n_classes,
-        observed=labels.index[labels.labelled].astype(int),
+        observed=as_data("labels", labels.index[labels.labelled].astype(int), "label"),
         dims="label",
         weights=label_weights(labels, spec.settings),
         teachers=spec.settings.teachers,

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from custom_steps import LogUniform
 from custom_steps.toolkit import n_labels_of
 from pymc_hb.errors import InputError
-from pymc_hb.inference.context import remember
+from pymc_hb.inference.context import as_data, remember
 from pymc_hb.io.cube import Cube
 from pymc_hb.models.fields import add_dims, lattice_of, on_pixels
 from pymc_hb.models.priors import Priors, declare
@@ -139,11 +139,17 @@ def observe_projection(
         latent = _paper_abundances(clusters, count, priors)
     mean_square = (np.vecdot(inside, inside).mean() + outside.mean()) / n_bands
     variance = declare_noise_variance(mean_square, priors)
-    mixed = latent @ coordinates
-    pm.Normal("image", mixed, pt.sqrt(variance), observed=inside, dims=("pixel", "axis"))
+    dims = "pixel", "axis"
+    seen = as_data("image", inside, dims)
+    pm.Normal("image", latent @ coordinates, pt.sqrt(variance), observed=seen, dims=dims)
     if degrees := len(inside) * (n_bands - count):
         total = max(outside.sum(), 1e-13 * mean_square * degrees)
-        pm.Gamma("image_remainder", degrees / 2, 1 / (2 * variance), observed=total)
+        pm.Gamma(
+            "image_remainder",
+            degrees / 2,
+            1 / (2 * variance),
+            observed=as_data("image_remainder", np.asarray(total)),
+        )
     return pm.modelcontext(None)["abundances"]
 
 

@@ -12,6 +12,7 @@ from pymc_hb.classify.predictor import whole_areas
 from pymc_hb.classify.summaries import summarised
 from pymc_hb.inference.chains import SmallSampler
 from pymc_hb.inference.diagnostics import needs_draws
+from pymc_hb.inference.pooling import observed_group
 from pymc_hb.inference.rounds import round_totals
 from pymc_hb.inference.run import Run
 from pymc_hb.progress import report
@@ -55,7 +56,9 @@ class ClassChains:
         seen = problem.class_data, problem.scene, problem.spec
         self._posterior = ClassPosterior(*seen, draws, sampler.beliefs())
         run = Run(xr.Dataset(), draws, stats, xr.Dataset(), partial=sampler.is_partial)
-        run.sampled, run.unjudged = list(sampler.structure.view.free), [*FIELDS, *OF_ERRORS]
+        view = sampler.structure.view
+        run.observed_data = observed_group(view.model, view.observed)
+        run.sampled, run.unjudged = list(view.free), [*FIELDS, *OF_ERRORS]
         self._run, self._errors = summarised(self._posterior, run, self.schedule.seed)
 
     @property
@@ -115,6 +118,7 @@ def with_unmixing(classes: Run, pixels: Run, schedule: Schedule, is_informed: bo
         agreement=xr.merge([part.agreement for part in parts], join="outer", compat="override"),
         pixel_draws=draws,
         log_likelihood=classes.log_likelihood,
+        observed_data=classes.observed_data,
         partial=classes.partial or pixels.partial,
         sampled=classes.sampled + pixels.sampled,
         unjudged=classes.unjudged,

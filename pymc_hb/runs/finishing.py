@@ -97,7 +97,7 @@ def _sampled_maps(problem: Problem, run: Run, threads: int) -> xr.Dataset:
 def _vanished(problem: Problem, run: Run) -> list[str]:
     """The names of the classes that many labels have, and hardly any pixel of the map."""
     labels = problem.scene.labels
-    if labels is None or not problem.scene.has_labels:
+    if labels is None or not problem.scene.has_labels or "classes" not in run.maps:
         return []
     given = np.bincount(labels.index[labels.labelled], minlength=labels.n_classes)
     mapped = np.array([(run.maps["classes"].values == i).sum() for i in labels.ids])

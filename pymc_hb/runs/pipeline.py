@@ -125,7 +125,7 @@ def sample(model: pm.Model, schedule: Schedule, **options: Any) -> Fitted:
         return sample_model(model, schedule, **options).run, Memory(model=model)
     is_changed = variables_of(model) != problem.variables
     if problem.has_class_model:
-        run, memory = _solve(problem, schedule, model=model, **options)
+        run, memory = _solve(problem.with_labels_of(model), schedule, model=model, **options)
     else:
         pixels = sample_model(model, schedule, problem.spec.preset, **options)
         run, memory = finished(

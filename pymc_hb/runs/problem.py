@@ -1,6 +1,7 @@
 """All that a fit works from, and all that a result keeps in memory beside its saved run."""
 
 import warnings
+import zlib
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import pymc as pm
 from custom_steps import ApproximationWarning
 from pymc_hb.classify.posterior import ClassData
 from pymc_hb.classify.predictor import ClassPredictor
-from pymc_hb.inference.context import attach, remember
+from pymc_hb.inference.context import attach, label_data, remember
 from pymc_hb.inference.rounds import Sampled
 from pymc_hb.models.clusters import Clustering
 from pymc_hb.models.coupled import declare_coupled, given_classes
@@ -78,6 +79,24 @@ class Problem:
             remember(grid=scene.grid)
         return model if self.has_class_model else self.attached_to(model)
 
+    def with_labels_of(self, model: pm.Model) -> "Problem":
+        """With the class model's labels as `pm.set_data` may have changed them."""
+        data, labels, valid = self.class_data, self.scene.labels, self.scene.valid
+        if not (data and data.training and labels):
+            return self
+        sites = data.training.sites
+        given = label_data(model, labels.n_classes, len(sites.given))
+        if given is None or (given == sites.given).all():
+            return self
+        index, places = labels.index.copy(), np.flatnonzero(valid)[sites.label_rows]
+        for label in np.flatnonzero(given != sites.given):
+            index.flat[places[label]] = given[label]
+            if sites.patch[label] >= 0:
+                index[labels.groups == sites.patch[label]] = given[label]
+        training = replace(data.training, sites=replace(sites, given=given))
+        scene = replace(self.scene, labels=labels.changed(index=index))
+        return replace(self, scene=scene, class_data=replace(data, training=training))
+
     def attached_to(self, model: pm.Model) -> pm.Model:
         """The model, from which `sample` can then make the maps."""
         with model:
@@ -86,9 +105,11 @@ class Problem:
 
 
 def variables_of(model: pm.Model) -> frozenset[str]:
-    """The names of its free variables, and of its other terms with a mark."""
+    """The names of its free variables, and of its other terms and its data with a mark."""
+    shared = (x for x in model.named_vars.values() if hasattr(x, "get_value"))
+    data = (f"{x.name} {zlib.crc32(np.array(x.get_value(), order='C'))} (given)" for x in shared)
     others = (f"{term.name} (given)" for term in (*model.observed_RVs, *model.potentials))
-    return frozenset([*(rv.name for rv in model.free_RVs), *others])
+    return frozenset([*(rv.name for rv in model.free_RVs), *others, *data])
 
 
 @dataclass(frozen=True)

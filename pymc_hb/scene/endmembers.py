@@ -209,6 +209,17 @@ def check_endmembers(endmembers: xr.DataArray, survey: Survey) -> None:
         )
 
 
+def _check_possible(spectra: np.ndarray, sample: np.ndarray) -> None:
+    """Plain VCA takes the most extreme pixel, however odd it is."""
+    floor = min(np.quantile(sample, 0.001), 0) - 0.1 * np.median(abs(sample))
+    for number in np.flatnonzero(spectra.min(1) < floor):
+        warn_input(
+            f"The extracted endmember {number} falls to {spectra[number].min():.3g}, far below the"
+            " image's values, so it is no material. Give endmembers of your own, ask for fewer, or"
+            " use the default preset."
+        )
+
+
 def on_spectral_bands(given: Any, cube: Cube, other: np.ndarray) -> xr.DataArray:
     """Spectra (endmember, band) on the bands that are not `other` (d,). They may have those too."""
     like = cube.band_axis[~other]
@@ -265,6 +276,7 @@ def choose_endmembers(
             endmembers = pure_endmembers(survey, count, rng)
         else:
             endmembers = xr.DataArray(extract(survey.sample, count, rng), dims=SPECTRA)
+            _check_possible(endmembers.values, survey.sample)
     else:
         endmembers = on_spectral_bands(given, cube, other)
     check_endmembers(endmembers, survey)

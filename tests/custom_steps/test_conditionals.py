@@ -10,10 +10,11 @@ from custom_steps.graph.numpy_function import NumpyFunction
 from custom_steps.graph.view import State
 from custom_steps.steps.auxiliary import auxiliary_updates
 from tests.support.monte_carlo import assert_mean, assert_mean_differs, run_step
-from tests.support.small_models import BUILDERS, MASK, build
+from tests.support.small_models import BUILDERS, build
 
 GAUSSIAN, SIMPLEX = "Gaussian Gibbs", "simplex Gaussian Gibbs"
 VARIANCE, WISHART = "inverse-gamma Gibbs", "inverse-Wishart Gibbs"
+PIXELS = "Metropolis, all pixels at once"
 METHODS = {
     "paper": {
         "latent": GAUSSIAN,
@@ -43,6 +44,11 @@ METHODS = {
     "diagonal_heavy_tails": {"variance": VARIANCE},
     "hierarchical": {"mean": SIMPLEX, "variance": "slice", "level": "slice"},
     "counts": {"latent": "gamma-Poisson Gibbs", "profiles": "gamma-Poisson Gibbs"},
+    "student_noise": {"latent": PIXELS, "noise": "slice"},
+    "dirichlet_shares": {"latent": PIXELS, "alpha": "Metropolis, by cluster", "noise": VARIANCE},
+    "bilinear": {"latent": PIXELS, "noise": VARIANCE},
+    "sources": {"skill": "beta Gibbs"},
+    "coarse": {"table": "Dirichlet Gibbs"},
 }
 
 
@@ -68,13 +74,13 @@ def test_factors_add_up_to_the_logp_that_pytensor_compiles(name):
     assert logp(point) == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point))
 
 
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("name", [name for name in BUILDERS if name != "half_normal"])
 def test_label_conditionals_are_differences_of_logp(name):
     _, step, point, logp = prepared(name)
     for field in step.structure.fields:
         logits = step.updates[field].logits(State(step.structure.view, point))
         expected = np.empty(logits.shape)
-        for site, pixel in enumerate(np.flatnonzero(~MASK)):
+        for site, pixel in enumerate(step.updates[field].lattice.pixels):
             for label in range(logits.shape[1]):
                 changed = point[field].copy()
                 changed.flat[pixel] = label
@@ -121,6 +127,13 @@ def test_continuous_updates_follow_the_slope_of_logp(name, variable):
             update(state, rng)
 
     assert_mean(stein_terms(name, variable, move), 0)
+
+
+@pytest.mark.parametrize("variable", ["sd", "latent"])
+def test_a_sweep_that_sums_out_the_latent_values_follows_the_slope_of_logp(variable):
+    step = prepared("half_normal")[1]
+    assert step.updates["sd"].method == "Metropolis, collapsed"
+    assert_mean(stein_terms("half_normal", variable, step.scan, 2000), 0)
 
 
 def test_an_update_that_is_too_wide_fails():

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from nbclient import NotebookClient
 
+from custom_steps import explain_steps
+
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[2]
 
@@ -35,6 +37,20 @@ def test_declare():
     names = run_page("declare.md")
     assert names["trace"].posterior["cover"].shape[-2:] == (40, 40)
     assert names["result"].idata.posterior["beta"].mean() > 0.8
+
+
+def test_recipes():
+    names = run_page("recipes.md")
+    truth, found = names["scene"].classes, names["found"]
+    for name, result in found.items():
+        assert np.mean(result.classes.values == truth) > 0.9, name
+    assert np.mean(names["swapped"].classes.values == truth) < 0.1
+    skill = found["sources"].idata.posterior["skill"].mean(("chain", "draw"))
+    np.testing.assert_allclose(skill, [0.98, 0.53], atol=0.1)
+    assert list(names["ranking"].index) == ["3 clusters", "2 clusters", "1 clusters"]
+    assert explain_steps(names["coarse_model"])["step"]["link"] == "Dirichlet Gibbs"
+    assert (explain_steps(names["mixed_model"])["departure"] == "none").all()
+    assert found["heavy tails"].image_idata.log_likelihood["image"].shape == (2, 60, 500)
 
 
 def test_priors():

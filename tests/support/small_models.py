@@ -117,6 +117,46 @@ def heavy_tails():
     pm.Potential("pull", pt.as_tensor(_data(K))[z].sum())
 
 
+def student_noise():
+    z = _fields()
+    latent = pm.Normal("latent", pm.Normal("mean", 0.3, 0.5, shape=(K, R))[z], 0.3)
+    sd = pm.HalfNormal("noise", 0.3)
+    pm.StudentT("image", nu=4, mu=latent @ _data(R, D), sigma=sd, observed=_data(P, D))
+
+
+def dirichlet_shares():
+    z = _fields()
+    latent = pm.Dirichlet("latent", pm.LogNormal("alpha", 1, 0.4, shape=(K, R))[z])
+    noise = pm.InverseGamma("noise", 3, 0.2)
+    pm.Normal("image", latent @ _data(R, D), pt.sqrt(noise), observed=_data(P, D))
+
+
+def bilinear():
+    latent = pm.Normal("latent", pt.as_tensor(_data(K, R))[_fields()], 0.3)
+    mixed = latent @ _data(R, D) + latent[:, :1] * latent[:, 1:2] * _data(D)
+    pm.Normal("image", mixed, pt.sqrt(pm.InverseGamma("noise", 3, 0.2)), observed=_data(P, D))
+
+
+def half_normal():
+    z = _fields()
+    sd = pm.HalfNormal("sd", 0.5, shape=(K, R))
+    latent = pm.Normal("latent", pt.as_tensor(_data(K, R))[z], sd[z])
+    pm.Normal("image", latent @ _data(R, D), 0.3, observed=_data(P, D))
+
+
+def sources():
+    upper = Potts("upper", np.log(_data(J)), 0.4, mask=MASK)
+    skill = pm.Beta("skill", 4, 1, shape=3)[np.arange(P) % 3]
+    NoisyLabels("labels", upper[~MASK], skill, J, observed=(_data(P) > 0.5).astype(int))
+
+
+def coarse():
+    upper = Potts("upper", np.log(_data(2, 2, J)), 0.7)
+    table = pm.Dirichlet("table", np.full((J, K), 0.8))
+    z = Potts("lower", pt.log(table)[upper[[0, 0, 1]][:, [0, 0, 1, 1]]], mask=MASK)[~MASK]
+    pm.Normal("features", pt.as_tensor(_data(K, R))[z], 0.3, observed=_data(P, R))
+
+
 BUILDERS = {
     builder.__name__: builder
     for builder in (
@@ -131,6 +171,12 @@ BUILDERS = {
         hierarchical,
         counts,
         heavy_tails,
+        student_noise,
+        dirichlet_shares,
+        bilinear,
+        sources,
+        coarse,
+        half_normal,
     )
 }
 
