@@ -182,4 +182,6 @@ def compare_models(results: Mapping[str, Result], on: str = "labels", **options:
                 " need the same data, bands and scale. The default leaves out a patch of labels,"
                 " and the paper's preset one pixel."
             )
-    return az.compare(traces, var_name=on, **options)
+    # Stacking would underflow on the densities of whole spectra.
+    usual = {"method": "pseudo-BMA"} if on == "image" else {}
+    return az.compare(traces, var_name=on, **usual | options)

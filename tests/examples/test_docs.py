@@ -139,6 +139,14 @@ def test_the_notebooks_controls_redraw_the_maps():
     assert any("application/vnd.jupyter.widget-view+json" in data for data in shown)
 
 
+def test_the_notebook_of_priors_runs_and_is_stored_with_its_outputs():
+    notebook = nbformat.read(ROOT / "examples/priors_compared.ipynb", as_version=4)
+    assert all(cell.outputs for cell in notebook.cells[2:] if cell.cell_type == "code")
+    check = "assert results['trusting'].wrong_label_share < default.wrong_label_share"
+    notebook.cells.append(nbformat.v4.new_code_cell(check))
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(ROOT)}}).execute()
+
+
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
