@@ -13,6 +13,7 @@ from pymc_hb.inference.run import Run
 from pymc_hb.io.zones import Zones, read_zones
 from pymc_hb.products import areas, editing, points, transitions
 from pymc_hb.products.checked import check
+from pymc_hb.products.fractions import fraction_totals
 from pymc_hb.products.ground import any_map
 from pymc_hb.products.tables import write_new_points
 from pymc_hb.products.zonal import zone_table
@@ -107,6 +108,13 @@ class Deliverables(ABC):
         """
         checked = check(self._run, points, field, of, self._zones(zones, zone_field))
         return (zone_table if checked.zones else areas.area_table)(checked, method)
+
+    def fraction_totals(self, zones: Any = None, *, zone_field: str | None = None) -> pd.DataFrame:
+        """By material: its `share` and area in the cover, or else the abundances, with intervals.
+
+        With `zones`, as for `estimate_areas`, the index is (zone, material).
+        """
+        return fraction_totals(self._run, self._zones(zones, zone_field))
 
     def error_matrix(
         self, points: Any, *, counts: bool = False, field: str = "truth", of: str = "classes"

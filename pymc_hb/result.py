@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+import xarray as xr
 
 from pymc_hb.deliverables import Deliverables
 from pymc_hb.errors import InputError
@@ -15,6 +16,8 @@ from pymc_hb.inference.run import Run, to_idata
 from pymc_hb.products import display
 from pymc_hb.products.comparison import Comparison, compare
 from pymc_hb.products.label_issues import label_issues
+from pymc_hb.products.naming import match_table, named_by
+from pymc_hb.products.subtypes import subtype_table
 from pymc_hb.progress import progress_shown
 from pymc_hb.runs.storage import read_run, write_run
 from pymc_hb.settings import Schedule, documented
@@ -92,7 +95,7 @@ class Result(Deliverables):
     )
     plot_abundances = _plot("abundances", "A map for each endmember, on one scale.")
     plot_composite = _plot(
-        "composite", "The three abundances that vary most, as red, green and blue."
+        "composite", "The cover, or else the abundances, as a blend of the materials' colours."
     )
     plot_simplex = _plot(
         "simplex", "Pixels between the endmembers: exact for three of them, a projection for more."
@@ -107,6 +110,10 @@ class Result(Deliverables):
     plot_residual = _plot("residual", "Where the mixing model fits badly.")
     plot_novelty = _plot("novelty", "How unlike every class each pixel is.")
     plot_cover = _plot("cover", "Each material's cover, above the width of its interval.")
+    plot_signatures = _plot(
+        "signatures", "The spectra of each class and its sub-types, by wavelength or by date."
+    )
+    plot_band_misfit = _plot("band_misfit", "Which bands the mixing model fits badly.")
     plot_overview = _plot("overview", "The main maps that this result has, in one figure.")
 
     def __init__(self, run: Run, memory: "Memory | None" = None) -> None:
@@ -163,6 +170,38 @@ class Result(Deliverables):
     def evidence_weights(self) -> pd.DataFrame | None:
         """For each view and each outside source, its weight's posterior mean and 90% interval."""
         return display.evidence_weights(self._run)
+
+    def _signature(self, name: str) -> xr.DataArray | None:
+        return None if self._run.signatures is None else self._run.signatures.get(name)
+
+    @property
+    def subtypes(self) -> pd.DataFrame | None:
+        """Each class's clusters: their `share` of it, their area and their mean abundances."""
+        return subtype_table(self._run)
+
+    @property
+    def cluster_spectra(self) -> xr.DataArray | None:
+        """(cluster, band): the mean of up to 40,000 pixels, with their spread as ``sd``."""
+        mean = self._signature("cluster_mean")
+        if mean is None:
+            return None
+        return mean.assign_coords(sd=self._signature("cluster_sd")).rename("cluster_spectra")
+
+    @property
+    def band_misfit(self) -> xr.DataArray | None:
+        """(band,): the mixing model's RMS error, in the image's unit."""
+        return self._signature("band_misfit")
+
+    def match(self, library: Any) -> pd.DataFrame:
+        """For each `endmember`, a library's spectra by `rank`: `name`, and `angle` in radians.
+
+        The library is a file, or what `open_endmembers` gives. It is put on the image's bands.
+        """
+        return match_table(self._run, library)
+
+    def named_by(self, library: Any) -> Self:
+        """A result whose endmembers have the names of their nearest spectra in the `library`."""
+        return self._with(named_by(self._run, library))
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, ESS and MCSE from ArviZ, the agreement of the chains' maps, and a verdict."""

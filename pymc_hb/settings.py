@@ -87,7 +87,10 @@ class Settings(Keywords):
         default="auto",
     )
     n_clusters: int | None = _about(
-        int, "The number of clusters. By default a few for each class.", 1, MAX_CLUSTERS
+        int,
+        "The number of clusters. By default each class has as many sub-types as it shows.",
+        1,
+        MAX_CLUSTERS,
     )
     confidence: Any = _about(
         "a number or a map (y, x)",
@@ -130,11 +133,10 @@ class Settings(Keywords):
     )
     covariance: str | None = _about(
         ("diagonal", "shared", "full"),
-        "The covariance of those components in a cluster. By default 'diagonal' with classifiers,"
-        " and 'full' without.",
+        "The covariance of those components in a cluster. By default 'full' (paper: 'diagonal').",
     )
     heavy_tails: bool | None = _about(
-        bool, "Make each cluster a Student's t with 4 degrees of freedom. On without classifiers."
+        bool, "Make each cluster a Student's t with 4 degrees of freedom. On (paper: off)."
     )
     screen_patches: bool | None = _about(
         bool, "Let a patch of labels be wrong as a whole. On (paper: off)."
@@ -294,8 +296,9 @@ INPUTS = {
         "The image of the old map's date. Where the ground looks the same, the class stays.",
     ),
     "endmembers": About(
-        "array (R, band), library, or int",
-        "The pure spectra, or how many to extract. By default their number is estimated too.",
+        "array (R, band), library, int, polygons, or 'labels'",
+        "The pure spectra, how many to extract, or labelled pure areas to take them from. By"
+        " default they are extracted, and their number is estimated.",
     ),
     "materials": About(
         "list of str",

@@ -163,6 +163,10 @@ class Spec:
             raise InputError(
                 "tempering=0 leaves no evidence. It needs labels and classifiers=True."
             )
+        if n_classes and replace(self, settings=settings).kind(True) == "default":
+            is_open = self.settings.covariance is None and "feature_variances" not in self.priors
+            settings = replace(settings, covariance="full") if is_open else settings
+            settings = replace(settings, heavy_tails=self.settings.heavy_tails is not False)
         if n_classes and preset.equal_classes and not settings.classifiers:
             settings = settings.with_defaults(class_proportions=[1.0] * n_classes)
         return replace(self, settings=settings)
@@ -183,6 +187,8 @@ class Spec:
         for name in merged.keys() & VALUE_OR_PRIOR:
             if merged[name] is not None or (name not in given and name in self.priors):
                 given[name] = None
+        if (priors or {}).get("feature_variances") is not None:
+            given.setdefault("covariance", "diagonal")
         if given.get("n_features") == 0:
             given.setdefault("abundance_evidence", True)
         if given.get("classifiers", self.settings.classifiers) != self.settings.classifiers:

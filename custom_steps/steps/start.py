@@ -120,6 +120,11 @@ def _set_best_labels(state: State, field: LabelUpdate, terms: list[Term]) -> Non
 
 
 def _start_from_parameters(state: State, field: LabelUpdate, parent: LabelUpdate | None) -> None:
+    if parent and field.name in parent.field.options.cut:
+        # The parent does not follow this field, so it leads.
+        _set_best_labels(state, parent, [parent.field.unary(state), *parent.evidence(state)])
+        _set_best_labels(state, field, [field.field.unary(state), *field.evidence(state)])
+        return
     _set_best_labels(state, field, field.evidence(state))
     if parent:
         _set_best_labels(state, parent, [parent.field.unary(state), *parent.evidence(state)])

@@ -54,7 +54,6 @@ def settings(options: Options) -> str:
 
 PAPER_CHANGES = {
     "None": {},
-    "`endmembers=12`": {"endmembers": 12},
     "`class_proportions` equal": {"class_proportions": [1] * 16},
     "`beta_classes=1.6`": {"beta_classes": 1.6},
     "`neighbours=8`": {"neighbours": 8},

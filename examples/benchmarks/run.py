@@ -23,6 +23,7 @@ PAGES = {
         "wrong-polygons": "polygon_scenes.wrong_polygons",
         "novelty": "polygon_scenes.novelty",
         "settings": "pines.settings",
+        "subtypes": "subtypes.merged_classes",
         "areas": "points.areas",
         "label-next": "points.label_next",
     },

@@ -9,7 +9,7 @@ from pymc_hb.cli.demo import demo
 from pymc_hb.cli.editing import sieve, with_classes, write
 from pymc_hb.cli.evaluate import evaluate
 from pymc_hb.cli.fit import fit
-from pymc_hb.cli.points import estimate_areas, label_next, validation_points
+from pymc_hb.cli.points import estimate_areas, fraction_totals, label_next, validation_points
 from pymc_hb.cli.predict import predict
 from pymc_hb.errors import InputError
 from pymc_hb.version import __version__
@@ -32,6 +32,7 @@ def _app() -> App:
         evaluate,
         validation_points,
         estimate_areas,
+        fraction_totals,
         label_next,
         sieve,
         with_classes,

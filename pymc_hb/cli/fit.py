@@ -68,6 +68,7 @@ def fit(
         cube = hb.open_image(image, **given(reading))
         training = _read_labels(inputs, cube)
         keywords |= read_values(flags, cube)
+        library = _library_to_match(flags.get("match"), cube)
 
         def command(result: "Result") -> str:
             # A map of confidence is repeated by the flag that named its file.
@@ -76,7 +77,8 @@ def fit(
             return command_line(["fit", *image], flags | plain | {"out": out})
 
         def run(tiles: Any) -> "Result":
-            return hb.fit(cube, training, **keywords, work_dir=tiles)
+            result = hb.fit(cube, training, **keywords, work_dir=tiles)
+            return result if library is None else result.named_by(library)
 
         result = run_and_write(run, command, out, overwrite, notes, polygons)
     return conclude(result, out, notes)
@@ -99,6 +101,13 @@ def _check_companions(flags: dict[str, Any]) -> None:
                 raise InputError(f"--{name.replace('_', '-')} needs {needed}.")
     if flags["confidence_field"] is not None and "confidence" in flags:
         raise InputError("Give either --confidence or --confidence-field, not both.")
+
+
+def _library_to_match(path: str | None, image: "xr.DataArray") -> Any:
+    """Read before the fit, so that a bad file does not cost it."""
+    from pymc_hb.io.libraries import read_library
+
+    return None if path is None else read_library(path, image)
 
 
 def _number(text: str) -> float | None:
@@ -126,6 +135,7 @@ def read_values(flags: dict[str, Any], image: "xr.DataArray") -> dict[str, Any]:
     """The keywords of `fit` whose flags hold a file's name, a list or a formula."""
     from pymc_hb.io import open_map
     from pymc_hb.io.libraries import read_library
+    from pymc_hb.scene.mixing_spectra import names_pure_areas
 
     as_they_are = ("materials", "evidence", "old_map", "legend", "old_image")
     values: dict[str, Any] = {name: flags[name] for name in as_they_are if flags.get(name)}
@@ -138,7 +148,9 @@ def read_values(flags: dict[str, Any], image: "xr.DataArray") -> dict[str, Any]:
         except InputError as error:
             raise InputError(f"--confidence takes a number or a raster: {error}") from error
     if (text := flags.get("endmembers")) is not None:
-        if (number := _number(text)) is None:
+        if names_pure_areas(text):
+            values["endmembers"] = text
+        elif (number := _number(text)) is None:
             select, variable = flags.get("select_endmembers"), flags.get("endmember_variable")
             values["endmembers"] = read_library(text, image, select, variable)
         elif number.is_integer():

@@ -79,7 +79,11 @@ class OldMapOptions:
 @_group("Endmembers", 3)
 @dataclass(frozen=True)
 class EndmemberOptions:
-    endmembers: Annotated[str | None, flag("A library, or how many to extract.", "FILE|N")] = None
+    endmembers: Annotated[
+        str | None,
+        flag("A library, pure polygons, the word labels, or how many to extract.", "FILE|N"),
+    ] = None
+    match: Annotated[str | None, flag("A library to name the found endmembers by.", "FILE")] = None
     select_endmembers: Annotated[str | None, flag("Names, or indices from 0.", "LIST")] = None
     materials: Annotated[
         str | None,

@@ -51,6 +51,24 @@ def label_next(run: RunPath, /, *, out: PointsFile, count: Count = 20) -> int:
     return 0
 
 
+def fraction_totals(
+    run: RunPath,
+    /,
+    *,
+    out: Annotated[Path | None, flag("Also write them to a new CSV.", "FILE")] = None,
+    zones: ZonesFile = None,
+    zone_field: ZoneField = None,
+) -> int:
+    """Add up each material's cover, or its abundance, over the map or in each district."""
+    from pymc_hb.products.tables import check_new, write_csv
+
+    table = hb.load(run_file(run)).fraction_totals(zones, zone_field=zone_field).round(4)
+    if out:
+        write_csv(table.reset_index(), check_new(out))
+    say(table.reset_index().map(printable).to_string(index=False))
+    return 0
+
+
 def estimate_areas(
     run: RunPath,
     points: Annotated[Path, flag("The validation points, filled in.")],

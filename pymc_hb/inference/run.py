@@ -32,6 +32,8 @@ class Run:
     evidence: xr.Dataset | None = None
     """Of format 2 alone, as `cover` is."""
     cover: xr.Dataset | None = None
+    signatures: xr.Dataset | None = None
+    """The spectra of the classes and the clusters, and each band's misfit."""
     label_shapes: xr.Dataset | None = None
     """The user's own polygons with their attributes, by patch."""
 
@@ -66,6 +68,8 @@ class Run:
 
     unjudged: list[str] = field(default_factory=list)
     """The variables that the verdict judges only by what they do to the map."""
+    matches: dict[str, list] | None = None
+    """The columns of the table of library spectra that the endmembers were named by."""
     at_chance: bool = False
     """Whether held-out labels were predicted no better than by chance."""
 

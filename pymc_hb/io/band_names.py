@@ -31,7 +31,7 @@ def _dated(name: str) -> tuple[date | None, str]:
     return None, name
 
 
-def _by_date(names: Iterable[object]) -> dict[date | None, dict[int, str]]:
+def by_date(names: Iterable[object]) -> dict[date | None, dict[int, str]]:
     found: dict[date | None, dict[int, str]] = {}
     for index, name in enumerate(names):
         day, rest = _dated(str(name))
@@ -65,7 +65,7 @@ def _same_bands(want: dict[int, str], have: dict[int, str]) -> dict[int, int]:
 
 def positions_by_date(have: np.ndarray, want: np.ndarray, may_lack: bool) -> np.ndarray | None:
     """Where each band of a time series is among the names `have`, or -1. None without dates."""
-    ours, theirs = _by_date(want), _by_date(have)
+    ours, theirs = by_date(want), by_date(have)
     wanted, given = (sorted(filter(None, groups)) for groups in (ours, theirs))
     if len(wanted) < 2 or not given:
         return None

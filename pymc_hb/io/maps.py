@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from pymc_hb.io.rasters.raster import Raster, Selection
 
 if TYPE_CHECKING:
     import xarray as xr
+
+STRIP = 256
 
 
 def open_map(source: PathLike, like: xr.DataArray) -> xr.DataArray:
@@ -75,3 +78,16 @@ def as_map(source: Any, like: xr.DataArray, what: str) -> np.ndarray:
         )
     blank = np.ma.getmask(source) | (values == getattr(source, "attrs", {}).get("no_data", np.nan))
     return np.where(blank, np.nan, values) if blank.any() else values
+
+
+def strips(n_rows: int) -> Iterator[slice]:
+    """Runs of rows, so that a large map is never held whole."""
+    return (slice(top, min(top + STRIP, n_rows)) for top in range(0, n_rows, STRIP))
+
+
+def values_at(values: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    found = np.empty((len(rows), *values.shape[2:]), values.dtype)
+    for strip in strips(len(values)):
+        if (here := (rows >= strip.start) & (rows < strip.stop)).any():
+            found[here] = values[strip].values[rows[here] - strip.start, columns[here]]
+    return found

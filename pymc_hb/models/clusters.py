@@ -24,6 +24,7 @@ INFORMING, FOLLOWING = (1, 1e-30), (100, 1)
 
 If the clusters inform the classes, even 1e-6 lets wrong labels carry one into their class. If they
 only follow, small values let a cluster empty, or open to a class, in one chain and not in another.
+Sub-types belong to one class, so they take the first pair.
 """
 TOKEN = "clusters-of-a-preset"
 """Names the field in a trace that lacks its draws, whichever copy of the model is asked."""
@@ -92,6 +93,7 @@ class Clustering:
             options |= {"tune_beta": settings.beta_clusters, "sum_out": settings.sum_out}
             if guess:
                 concentrations = INFORMING if settings.tempering else FOLLOWING
+                concentrations = concentrations if guess.scales is None else INFORMING
                 options["concentration"] = np.where(owners_of(guess.shares), *concentrations)
         clusters = cluster_field(self.n_clusters, classes, priors=spec.priors, **options)
         if self.rows is not None:

@@ -21,6 +21,8 @@ TAIL_DEGREES = 4
 
 PRIOR_PIXELS = 15
 """A cluster's covariance is shrunk to the pooled one as if that had been seen in this many."""
+SUBTYPE_PIXELS = 200
+"""The same for sub-types, which were found from more pixels than their chains see."""
 ANCHORING_PIXELS = 2500
 """Anchored clusters are held at their start as firmly as if it had been seen in this many."""
 
@@ -41,6 +43,8 @@ class FeatureGuess:
     """(D, D): the covariance within clusters, pooled."""
     shares: np.ndarray
     """(J,): how many clusters each class starts with, in order."""
+    scales: np.ndarray | None = None
+    """(K, D, D): each cluster's own covariance, where sub-types have been fitted."""
 
 
 def owners_of(shares: np.ndarray) -> np.ndarray:
@@ -68,12 +72,15 @@ def observe_features(
     weight = max(PRIOR_PIXELS, size + 1) if guess else size + 1
     if is_anchored:
         weight, sd = ANCHORING_PIXELS, np.sqrt(np.diag(within) / ANCHORING_PIXELS)
+    elif guess and guess.scales is not None:
+        weight, sd = SUBTYPE_PIXELS, np.sqrt(np.einsum("kii->ki", guess.scales) / SUBTYPE_PIXELS)
+        within = within if covariance == "shared" else guess.scales
     means = declare("feature_means", lambda: pm.Normal.dist(centre, sd), priors, "real", dims)
     if guess:
         remember(start={means.name: centre})
     observed = {"observed": rows, "dims": ("pixel", "feature")}
     if covariance == "diagonal":
-        shape, scale = weight / 2, np.diag(within) * weight / 2
+        shape, scale = weight / 2, np.einsum("...ii->...i", within) * weight / 2
         variances = declare(
             "feature_variances",
             lambda: pm.InverseGamma.dist(shape, scale),
@@ -95,6 +102,8 @@ def observe_features(
         )
     else:
         raise InputError(f"covariance must be 'diagonal', 'shared' or 'full', got {covariance!r}.")
+        if covariance == "full" and guess and guess.scales is not None:
+            pm.Deterministic("feature_variances", matrices[:, range(size), range(size)], dims=dims)
     cov = matrices if covariance == "shared" else matrices[index]
     if heavy_tails:
         return pm.MvStudentT("features", nu=TAIL_DEGREES, mu=means[index], scale=cov, **observed)

@@ -10,13 +10,13 @@ from pymc_hb.errors import InputError, warn_input
 from pymc_hb.inference.run import Run
 from pymc_hb.io.files import listing
 from pymc_hb.io.grid import Grid
+from pymc_hb.io.maps import values_at
 from pymc_hb.io.points import OLD_TRUTH, as_points
 from pymc_hb.io.text.numbers import is_missing
 from pymc_hb.io.zones import Zones
 from pymc_hb.products.class_map import ClassMap
 from pymc_hb.products.design import weigh
 from pymc_hb.products.estimators import Sample
-from pymc_hb.products.ground import values_at
 from pymc_hb.products.transitions import Codes, map_of
 
 

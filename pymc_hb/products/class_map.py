@@ -10,8 +10,9 @@ from scipy import sparse
 
 from pymc_hb.errors import InputError
 from pymc_hb.inference.run import Run
+from pymc_hb.io.maps import strips
 from pymc_hb.io.zones import Zones
-from pymc_hb.products.ground import Hectares, pixel_hectares, strips
+from pymc_hb.products.ground import Hectares, pixel_hectares
 
 
 @dataclass(frozen=True, eq=False)

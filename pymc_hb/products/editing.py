@@ -9,10 +9,9 @@ import numpy as np
 from pymc_hb.errors import InputError, collected_notes, note_input, warn_input
 from pymc_hb.inference.run import Run
 from pymc_hb.io.files import listing
-from pymc_hb.io.maps import as_map
+from pymc_hb.io.maps import as_map, strips
 from pymc_hb.io.objects import files_behind
 from pymc_hb.products.class_map import ClassMap, class_map
-from pymc_hb.products.ground import strips
 
 SCALE_ERROR = 0.003
 """A UTM pixel is this much off its nominal area at most. 25 pixels of 20 m still make a hectare."""

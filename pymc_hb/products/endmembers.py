@@ -1,4 +1,4 @@
-"""A run's endmembers as a table and as an ENVI spectral library, with what is known of them."""
+"""A run's endmembers as a table and as an ENVI spectral library, and its other spectra."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_hb.inference.run import Run
 from pymc_hb.products.ground import places
+from pymc_hb.products.subtypes import subtype_table
 from pymc_hb.products.tables import write_csv
 from pymc_hb.products.text import endmember_names, printable
 
@@ -63,6 +64,28 @@ def _purest_pixels(run: Run, spectra: xr.DataArray) -> pd.DataFrame:
     rows, columns = (values[endmember, rank].astype(int) for values in (rows, columns))
     table = {"endmember": np.array(endmember_names(spectra))[endmember], "rank": rank + 1}
     return pd.DataFrame(table | {"row": rows, "column": columns} | places(run.maps, rows, columns))
+
+
+def write_signatures(run: Run, folder: Path) -> None:
+    """The sub-types, the clusters' spectra and the bands' misfit, as far as the run has them."""
+    if (table := subtype_table(run)) is not None:
+        table = table.round(4)
+        table.insert(5, "class_name", table["class_id"].map(run.class_names), True)
+        write_csv(table, folder / "subtypes.csv")
+    if run.matches:
+        write_csv(pd.DataFrame(run.matches).round(4), folder / "matches.csv")
+    if found := run.signatures:
+        columns = {"band": found["band"].values}
+        columns |= {n: found[n].values for n in ("band_name", "wavelength") if n in found.coords}
+        columns |= {n: found[n].values for n in ["band_misfit"] if n in found}
+        for dim, word in {"class_id": "class", "cluster": "cluster"}.items():
+            for i, key in enumerate(found[dim].values if dim in found.dims else ()):
+                columns |= {
+                    f"{word}_{key}_{x}": found[f"{word}_{x}"].values[i] for x in ("mean", "sd")
+                }
+        write_csv(
+            pd.DataFrame(columns).rename(columns={"band": "band_number"}), folder / "signatures.csv"
+        )
 
 
 def write_endmembers(run: Run, folder: Path) -> None:

@@ -1,6 +1,6 @@
 """The area of pixels on the ground, which a geographic or Mercator grid does not state."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,12 +11,6 @@ from pymc_hb.errors import InputError
 from pymc_hb.io.grid import Grid, apply_affine
 
 Hectares = Callable[..., np.ndarray]
-STRIP = 256
-
-
-def strips(n_rows: int) -> Iterator[slice]:
-    """Runs of rows, so that a large map is never held whole."""
-    return (slice(top, min(top + STRIP, n_rows)) for top in range(0, n_rows, STRIP))
 
 
 def any_map(maps: xr.Dataset) -> xr.DataArray:
@@ -97,11 +91,3 @@ def places(maps: xr.Dataset, rows: np.ndarray, columns: np.ndarray) -> dict[str,
     if (transform := Grid.of(any_map(maps)).transform) is not None:
         return dict(zip("xy", apply_affine(transform, columns + 0.5, rows + 0.5), strict=True))
     return {"x": maps["x"].values[columns], "y": maps["y"].values[rows]}
-
-
-def values_at(values: xr.DataArray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    found = np.empty((len(rows), *values.shape[2:]), values.dtype)
-    for strip in strips(len(values)):
-        if (here := (rows >= strip.start) & (rows < strip.stop)).any():
-            found[here] = values[strip].values[rows[here] - strip.start, columns[here]]
-    return found

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_hb.inference.run import Run
-from pymc_hb.products.ground import places, values_at
+from pymc_hb.io.maps import values_at
+from pymc_hb.products.ground import places
 
 SUSPECT = 0.25
 """A patch is listed from this probability of being wrong."""

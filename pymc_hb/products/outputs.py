@@ -6,8 +6,9 @@ from pymc_hb.errors import InputError
 from pymc_hb.inference.run import Run
 from pymc_hb.products.assessment import Assessment, write_assessment
 from pymc_hb.products.class_map import class_map
-from pymc_hb.products.endmembers import write_endmembers
+from pymc_hb.products.endmembers import write_endmembers, write_signatures
 from pymc_hb.products.folder import replacing_run
+from pymc_hb.products.fractions import fraction_name, fraction_totals
 from pymc_hb.products.label_issues import label_issues
 from pymc_hb.products.ownership import RASTERS, REPORT, RUN, is_ours
 from pymc_hb.products.plots import can_draw, require_image
@@ -66,6 +67,11 @@ def write_folder(
             write_csv(table, new / "old_map_confusion.csv")
         if run.endmembers is not None:
             write_endmembers(run, new)
+        write_signatures(run, new)
+        if fraction_name(run):
+            write_csv(
+                fraction_totals(run, None).round(4).reset_index(), new / "fraction_totals.csv"
+            )
         if can_draw(run, "overview"):
             write_overview(run, new / "overview.png")
         write_report(run, new / REPORT, command)

@@ -27,6 +27,10 @@ _MARKS = {
     "error_matrix_of_transitions.csv": b"unit,mapped,name,true_",
     "transitions.csv": b"old_name,new_name,code",
     "old_map_confusion.csv": b"class_id,name,old_code_",
+    "subtypes.csv": b"class_id,cluster,share,pixels,hectares",
+    "signatures.csv": b"band_number,",
+    "matches.csv": b"endmember,rank,name,angle",
+    "fraction_totals.csv": b"material,share,low,high,pixels",
     "endmembers.hdr": b"Made by pymc-hb",
     "purest_pixels.csv": b"endmember,rank,row,column,x,y",
 }

@@ -9,6 +9,7 @@ from math import dist
 import xarray as xr
 
 from pymc_hb.inference.run import Run
+from pymc_hb.products.subtypes import cluster_classes, cluster_names
 from pymc_hb.products.transitions import transition_map, transition_table
 
 CATEGORICAL = ("classes", "clusters", "transitions")
@@ -18,6 +19,7 @@ _FIRST = (
     "#17becf", "#aec7e8", "#ffbb78", "#98df8a", "#ff9896", "#c5b0d5", "#c49c94", "#393b79",
     "#dbdb8d", "#9edae5",
 )  # fmt: skip
+_BLUES = ("#1f77b4", "#17becf", "#aec7e8", "#9edae5")
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -43,8 +45,13 @@ def class_colors(run: Run) -> dict[int, str]:
         for key, color in run.given_colors.items()
         if re.fullmatch(r"#[0-9a-fA-F]{6}", str(color))
     }
+    return _named_colors(run.class_names, given)
+
+
+def _named_colors(names: dict[int, str], given: dict[int, str]) -> dict[int, str]:
     taken, usual = set(given.values()), {}
-    for i, name in run.class_names.items():
+    has_words = not all(re.fullmatch(r"(endmember )?-?\d+", name) for name in names.values())
+    for i, name in names.items():
         shades = [] if i in given else [c for c in usual_colors(name) if c not in taken]
         if shades:
             usual[i] = shades[0]
@@ -53,10 +60,11 @@ def class_colors(run: Run) -> dict[int, str]:
     def is_free(number: int, color: str) -> bool:
         """Another class must not pass for water. With very many classes, that cannot be helped."""
         is_near = any(dist(to_bytes(color), to_bytes(other)) < 60 for other in usual.values())
+        is_near |= has_words and color in _BLUES
         return color not in taken and not (is_near and number < 100)
 
     free = (color for number, color in enumerate(_endless_colors()) if is_free(number, color))
-    return {i: given.get(i) or usual.get(i) or next(free) for i in run.class_names}
+    return {i: given.get(i) or usual.get(i) or next(free) for i in names}
 
 
 def transition_colors(run: Run) -> dict[int, str]:
@@ -74,7 +82,21 @@ def transition_colors(run: Run) -> dict[int, str]:
 
 
 def cluster_colors(run: Run) -> dict[int, str]:
-    return dict(enumerate(distinct_colors(int(run.maps["clusters"].max()) + 1)))
+    """Shades of the class that holds most of each cluster. The largest has the class's colour."""
+    found = dict(enumerate(distinct_colors(int(run.maps["clusters"].max()) + 1)))
+    owners, colors = cluster_classes(run), class_colors(run)
+    for j in set(owners.values()):
+        own = [k for k in owners if owners[k] == j]
+        hue, light, saturation = colorsys.rgb_to_hls(*(part / 255 for part in to_bytes(colors[j])))
+        for rank, k in enumerate(own):
+            shade = 0.18 + (light - 0.18 + 0.7 * rank / max(len(own), 3)) % 0.7 if rank else light
+            channels = colorsys.hls_to_rgb(hue, shade, saturation)
+            found[k] = "#" + bytes(round(255 * channel) for channel in channels).hex()
+    return found
+
+
+def endmember_colors(names: list[str]) -> list[str]:
+    return list(_named_colors(dict(enumerate(names)), {}).values())
 
 
 def categories(run: Run, name: str) -> tuple[xr.DataArray, dict[int, str], dict[int, str]]:
@@ -84,7 +106,7 @@ def categories(run: Run, name: str) -> tuple[xr.DataArray, dict[int, str], dict[
         return found.values, found.names, transition_colors(run)
     if name == "clusters":
         colors = cluster_colors(run)
-        return run.maps[name], {k: f"cluster {k}" for k in colors}, colors
+        return run.maps[name], {k: f"cluster {k}" for k in colors} | cluster_names(run), colors
     return run.maps[name], run.class_names, class_colors(run)
 
 

@@ -6,11 +6,12 @@ from scipy import ndimage
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.inference.run import Run
+from pymc_hb.io.maps import values_at
 from pymc_hb.io.points import DESIGN, OLD_TRUTH
 from pymc_hb.io.zones import Zones
 from pymc_hb.products.class_map import ClassMap, class_map
 from pymc_hb.products.design import design_columns
-from pymc_hb.products.ground import places, values_at
+from pymc_hb.products.ground import places
 from pymc_hb.products.strata import check_count, stratify
 from pymc_hb.products.transitions import map_of
 from pymc_hb.products.zonal import FEW_POINTS

@@ -11,8 +11,8 @@ from rasterio.features import shapes
 from scipy import ndimage
 
 from pymc_hb.io.grid import Grid, apply_affine
+from pymc_hb.io.maps import strips
 from pymc_hb.products.class_map import ClassMap
-from pymc_hb.products.ground import strips
 
 BATCH = 1_000_000
 """GDAL holds all the polygons that it traces, so it is given about this many corners at a time."""

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_hb.errors import InputError
+from pymc_hb.io.maps import strips
 from pymc_hb.io.zones import Zones
 from pymc_hb.products.class_map import ClassMap
-from pymc_hb.products.ground import strips
 
 LEVELS = 256
 UNFORESEEN = 0.05

@@ -94,13 +94,18 @@ def write_points(table: pd.DataFrame, grid: Grid, path: Path) -> None:
     return _write_layer(table.drop(columns=["x", "y"]), shapely.points(points), "Point", grid, path)
 
 
-def write_new_points(run: Run, table: pd.DataFrame, path: Path) -> None:
+def check_new(path: Path) -> Path:
     if path.exists():
         raise InputError(
             f"{path} exists, and may hold your checks. Choose another name, or remove it."
         )
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+    return path
+
+
+def write_new_points(run: Run, table: pd.DataFrame, path: Path) -> None:
+    check_new(path)
     # As text, a GIS lets the truth be an id or a name.
     blank = {n: pd.Series(None, table.index, object) for n in (OLD_TRUTH, "truth") if n in table}
     write_points(table.assign(**blank), Grid.of(run.maps["classes"]), path)

@@ -1,6 +1,7 @@
 """Users' names for classes and endmembers, made to stay text wherever they are written."""
 
 import re
+import textwrap
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -48,3 +49,8 @@ def for_plot(text: Any, limit: int = 34) -> str:
     """Short enough for a legend, and with its dollar signs hidden from mathtext."""
     text = printable(text)
     return (text if len(text) <= limit else f"{text[: limit - 1]}…").replace("$", r"\$")
+
+
+def in_lines(text: Any, width: int = 28) -> str:
+    """For a plot, whole: a library's names often end with what matters."""
+    return "\n".join(textwrap.wrap(printable(text)[:120], width)).replace("$", r"\$")

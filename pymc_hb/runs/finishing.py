@@ -18,6 +18,7 @@ from pymc_hb.runs.grids import on_grid
 from pymc_hb.runs.other_image import only_asked
 from pymc_hb.runs.predictor import COVER_MAPS, Predictor
 from pymc_hb.runs.problem import Memory, Problem
+from pymc_hb.runs.signatures import with_map_shares, with_signatures
 from pymc_hb.saved import to_dataset
 from pymc_hb.scene.labels import checked_proportions
 from pymc_hb.settings import Schedule
@@ -56,7 +57,7 @@ def _recorded(problem: Problem, run: Run, schedule: Schedule) -> Run:
     is_inexact = run.notes and problem.kind != "default"
     return replace(
         run,
-        recipe=xr.Dataset({"endmembers": problem.basis.endmembers}),
+        recipe=xr.Dataset({"endmembers": problem.inputs.endmembers}),
         settings={n: np.asarray(value).tolist() for n, value in settings.items()} | run.settings,
         notes=[*problem.notes, _INEXACT] if is_inexact else problem.notes,
         priors=sorted(problem.spec.priors),
@@ -71,12 +72,12 @@ def _predicted_maps(
     problem: Problem, predictor: Predictor, run: Run, schedule: Schedule, kept: xr.Dataset | None
 ) -> xr.Dataset:
     """The unmixing's maps are taken from those that are `kept`, if there are any."""
-    wanted = schedule.maps if kept is None else COVER_MAPS
+    wanted = schedule.maps if kept is None else ("clusters", *COVER_MAPS)
     maps = predictor.with_draws(run).maps(
         problem.scene, [schedule.seed], wanted, ..., schedule.cores, problem.class_rows
     )
     if kept is not None and predictor.unmixer:
-        maps = maps.assign(kept[[name for name in predictor.unmixer.MAPS if name in kept]])
+        maps = maps.assign(kept[[name for name in predictor.unmixer.MAPS[1:] if name in kept]])
     return maps
 
 
@@ -133,6 +134,9 @@ def finished(
             warn_input(f"The map has almost no pixel of {', '.join(gone)}, which many labels have.")
         if run.at_chance:
             warn_input(f"The {AT_CHANCE.cause}, so the map may mean nothing. {AT_CHANCE.advice}")
+    run = with_map_shares(run, predictor)
+    if len(problem.inputs.sample):
+        run = with_signatures(run, problem.inputs)
     run.maps = only_asked(run.maps.drop_vars("class_areas", errors="ignore"), schedule.maps)
     run.vanished, run.notes = gone, run.notes + notes
     if model is None and pixels and (problem.kind != "default" or schedule.keep_every):

@@ -10,6 +10,7 @@ from pymc_hb.errors import collected_notes, warn_input
 from pymc_hb.inference.run import Run
 from pymc_hb.runs.predictor import Predictor
 from pymc_hb.runs.problem import Memory
+from pymc_hb.runs.signatures import with_map_shares, with_signatures
 from pymc_hb.runs.tiles import check_workers, map_scene
 from pymc_hb.scene.inputs import Inputs
 from pymc_hb.scene.memory import MemoryPlan
@@ -44,7 +45,13 @@ def _on_mosaic(inputs: Inputs, schedule: Schedule, memory: MemoryPlan) -> Inputs
         )
         if schedule.keep_every:
             warn_input("Tiles keep no per-pixel draws. For keep_every, raise memory_limit.")
-    return replace(inputs, unread=mosaic.of(inputs.unread), notes=inputs.notes + notes)
+    # The sample's places are those of the whole scene, so it waits for the whole map.
+    return replace(
+        inputs,
+        unread=mosaic.of(inputs.unread),
+        notes=inputs.notes + notes,
+        sample=inputs.sample[:0],
+    )
 
 
 def fit_in_tiles(
@@ -67,4 +74,4 @@ def fit_in_tiles(
         label_shapes=labels.shapes_by_patch() if labels else None,
         settings=run.settings | memory.to_repeat(schedule),
     )
-    return run, kept
+    return with_signatures(with_map_shares(run, predictor), inputs), kept

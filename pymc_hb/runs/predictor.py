@@ -144,7 +144,8 @@ class Predictor(Saved):
             rows |= class_rows or self.classes.rows(scene, wants, counted, threads)
         if self.unmixer and wants(*self.unmixer.MAPS):
             beliefs = rows.get("class_probabilities")
-            rows |= self.unmixer.rows(self.settings, scene, beliefs, threads)
+            has_amounts = wants(*self.unmixer.MAPS[1:])
+            rows |= self.unmixer.rows(self.settings, scene, beliefs, threads, has_amounts)
         maps = on_grid(rows, scene, self.class_ids, self.basis.endmembers["endmember"].values)
         for name, comment in (self.unmixer.comments if self.unmixer else {}).items():
             if name in maps:

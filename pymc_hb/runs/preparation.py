@@ -69,11 +69,6 @@ def _starting_classes(problem: Problem) -> np.ndarray | None:
         is_clean = labels.believed[scene.valid]
         is_lost = np.bincount(classes + 1, is_clean)[classes + 1] == 0
         classes[~(is_clean | is_lost)] = -1
-    if scene.old_map and (chances := problem.probabilities) is not None:
-        classes = np.where(classes >= 0, classes, chances.argmax(1))
-        for j in np.setdiff1d(np.arange(labels.n_classes), classes):
-            can_spare = np.bincount(classes)[classes] > 1
-            classes[np.where(can_spare, chances[:, j], -1).argmax()] = j
     return classes
 
 
@@ -81,11 +76,11 @@ def with_unmixing_started(problem: Problem) -> Problem:
     """With the clusters' features, their number, and where they start."""
     settings, scene, start = problem.spec.settings, problem.scene, problem.unmixing
     if start is None:
-        classes = _starting_classes(problem)
         with single_threaded_blas():
             if problem.kind == "default":
-                start = Unmixing.of(settings, problem.basis, scene, classes)
+                start = Unmixing.of(settings, problem.basis, scene, problem.probabilities)
             else:
+                classes = _starting_classes(problem)
                 start = Clustering.of(settings, scene, len(problem.basis.endmembers), classes)
     spec = replace(problem.spec, settings=replace(settings, n_clusters=start.n_clusters))
     return replace(problem, spec=spec, unmixing=start)

@@ -11,16 +11,14 @@ import xarray as xr
 from pymc_hb.errors import InputError, collected_notes
 from pymc_hb.io.arguments import opened_image, opened_layers
 from pymc_hb.io.cube import Cube, as_image, names_of_bands
-from pymc_hb.io.libraries import library_column, read_library
 from pymc_hb.io.objects import files_behind, on_grid_of
 from pymc_hb.scene.basis import Basis
-from pymc_hb.scene.endmembers import choose_endmembers, on_spectral_bands, widened
 from pymc_hb.scene.features import component_axes
 from pymc_hb.scene.gaps import Factors, FilledCube, count_gaps, learn_factors, report_gaps
 from pymc_hb.scene.labels import checked_confidence, checked_proportions
 from pymc_hb.scene.library import MaterialLibrary
 from pymc_hb.scene.measures import ErrorShapes
-from pymc_hb.scene.other_bands import other_bands
+from pymc_hb.scene.mixing_spectra import mixing_spectra
 from pymc_hb.scene.projection import Axes, preview_axes
 from pymc_hb.scene.resemblance import Landmarks
 from pymc_hb.scene.scene import Unread
@@ -46,6 +44,11 @@ class Inputs:
     notes: list[str]
     files: list[str]
     """The files that it came from, which no output may replace."""
+    endmembers: xr.DataArray
+    """Those of the basis, with the bands that were left out of the mixing."""
+    sample: np.ndarray
+    sample_places: np.ndarray
+    """Some pixels' whole spectra (n, d), and their flat positions (n,) in the scene."""
 
     def changed(self, labels: Any, priors: Mapping | None, changes: Mapping[str, Any]) -> "Inputs":
         """For a refit, which does not read the image again."""
@@ -97,33 +100,6 @@ def _settled(spec: Spec, unread: Unread, image: xr.DataArray) -> tuple[Spec, Unr
         )
     spec = replace(spec, settings=replace(spec.settings, confidence=confidence))
     return spec, replace(unread, labels=labels.changed(confidence=confidence))
-
-
-def _mixing_spectra(
-    endmembers: Any,
-    materials: Any,
-    cube: Cube,
-    found: Survey,
-    other: np.ndarray,
-    robust: bool,
-    pure: bool,
-) -> tuple[xr.DataArray, MaterialLibrary | None]:
-    """With `materials`, the mixing stage has their mean spectra, if those are distinct."""
-    if materials is None:
-        return choose_endmembers(endmembers, cube, found, robust, other, pure), None
-    if np.ndim(endmembers) == 0:
-        raise InputError("materials groups the spectra of a library. Give that as endmembers.")
-    spectra = widened(on_spectral_bands(endmembers, cube, other), cube, other)
-    library = MaterialLibrary.of(
-        spectra, materials, np.median(np.linalg.norm(found.sample[:, ~other], axis=1))
-    )
-    means = xr.DataArray(
-        library.means[:, ~other], {"endmember": library.names}, ("endmember", "band")
-    )
-    is_usable = np.linalg.matrix_rank(means.values, rtol=1e-4) == len(means) < (~other).sum()
-    return choose_endmembers(
-        means if is_usable else None, cube, found, robust, other, pure
-    ), library
 
 
 def _axes(
@@ -200,16 +176,8 @@ def read_inputs(
             unread.places = np.broadcast_arrays(*np.indices(cube.shape, np.int32, sparse=True))
         has_unmixer = spec.settled(n_classes).kind(n_classes > 0) == "default"
         found = found.without_wild_values() if has_unmixer else found
-        if isinstance(endmembers, str | os.PathLike):
-            endmembers = read_library(endmembers, image)
-        if isinstance(materials, str):
-            materials = library_column(endmembers, materials)
-        other, robust = (
-            other_bands(settings.other_bands, cube, found.sample),
-            spec.preset.robust_endmembers,
-        )
-        spectra, library = _mixing_spectra(
-            endmembers, materials, cube, found, other, robust, has_unmixer
+        whole, spectra, library = mixing_spectra(
+            endmembers, materials, cube, found, unread.labels, spec, has_unmixer
         )
         if unread.labels and "confidence" not in spec.priors:
             settings = settings.with_defaults(confidence=unread.labels.confidence)
@@ -225,7 +193,7 @@ def read_inputs(
             unread.own_map = own_map_cube(opened_layers(evidence, image), cube, unread.labels.ids)
         wants_bands = bool(unread.labels) and (spec.uses_class_model or is_default)
         n_chosen = MOST_BANDS * wants_bands if classifier is None else len(cube.bands)
-        axes = _axes(found, spec, spectra, library, n_chosen)
+        axes = _axes(found, spec, whole, library, n_chosen)
         errors, factors = None, Factors.of(found.sample.mean(0), found.covariance)
         if is_default:
             errors, axes.unmixing = ErrorShapes.of(spectra.values, found.sample)
@@ -236,4 +204,17 @@ def read_inputs(
     files = files_behind(
         image, labels, old_map, legend, old_image, endmembers, evidence, settings.confidence
     )
-    return Inputs(spec, basis, unread, found.valid, library, classifier, old, notes, files)
+    return Inputs(
+        spec,
+        basis,
+        unread,
+        found.valid,
+        library,
+        classifier,
+        old,
+        notes,
+        files,
+        whole,
+        found.sample.astype(np.float32),
+        found.places,
+    )

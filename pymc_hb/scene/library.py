@@ -18,9 +18,13 @@ class MaterialLibrary:
     owners: np.ndarray
     """(R,): each spectrum's position in `names`."""
     names: list[str]
+    is_left_out: np.ndarray
+    """(d,): the bands in which pixels are not compared with it."""
 
     @classmethod
-    def of(cls, spectra: xr.DataArray, materials: Any, typical: float) -> "MaterialLibrary":
+    def of(
+        cls, spectra: xr.DataArray, materials: Any, typical: float, is_left_out: np.ndarray
+    ) -> "MaterialLibrary":
         """`typical` is the length of a pixel's spectrum. Materials keep their first order."""
         given = [] if isinstance(materials, str) else [" ".join(str(m).split()) for m in materials]
         if len(given) != len(spectra):
@@ -31,7 +35,7 @@ class MaterialLibrary:
         if blank := [i for i, name in enumerate(given) if name.casefold() in ("", "nan", "none")]:
             raise InputError(f"materials has no name for the spectra {blank[:10]}, counted from 0.")
         values = np.nan_to_num(spectra.values)
-        lengths = np.linalg.norm(values, axis=1)
+        lengths = np.linalg.norm(values * ~is_left_out, axis=1)
         if not lengths.all():
             warn_input(
                 "Shade has no cover of its own, so the spectrum of zeros is left out of the"
@@ -50,19 +54,23 @@ class MaterialLibrary:
                 " convert it yourself."
             )
             values = values * factor
-        return cls(values, np.array([names.index(name) for name in given]), names)
+        return cls(values, np.array([names.index(name) for name in given]), names, is_left_out)
 
     @property
     def means(self) -> np.ndarray:
         """(M, d)."""
         return np.array([self.spectra[self.owners == m].mean(0) for m in range(len(self.names))])
 
+    @property
+    def compared(self) -> np.ndarray:
+        return self.spectra * ~self.is_left_out
+
     def axes(self) -> tuple[np.ndarray, float]:
         """The leading components (d, n) of the spectra's shapes, and the weight of log brightness.
 
         They are only half whitened: the library does not really know its small differences.
         """
-        shapes = self.spectra / np.linalg.norm(self.spectra, axis=1, keepdims=True)
+        shapes = self.compared / np.linalg.norm(self.compared, axis=1, keepdims=True)
         _, lengths, axes = np.linalg.svd((shapes - shapes.mean(0)) / np.sqrt(len(shapes)), False)
         count = int(np.clip((lengths > 1e-4 * lengths[0]).sum(), 1, COMPONENTS))
         roots = np.sqrt(np.maximum(lengths[:count], 1e-9))

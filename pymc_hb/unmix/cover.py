@@ -152,8 +152,8 @@ def cover_model(library: MaterialLibrary, features: np.ndarray, priors: Priors) 
         )
         is_material = np.eye(len(library.names))[library.owners]
         pm.Deterministic("cover", areas @ is_material, dims=("pixel", "material"))
-        basis = np.linalg.qr(library.spectra.T)[0]
-        mixed = light @ (library.spectra @ basis)
+        basis = np.linalg.qr(library.compared.T)[0]
+        mixed = light @ (library.compared @ basis)
         seen = cover_features(mixed @ (basis.T @ axes), pt.sqrt((mixed**2).sum(1)), weight, pt)
         pm.Normal("features", pm.Deterministic("mixture", seen), misfit, observed=features)
     return model

@@ -33,6 +33,7 @@ from pymc_hb.unmix import membership
 from pymc_hb.unmix.learning import WINDOW, prepared_starts, sampled_rows
 from pymc_hb.unmix.mixture import ABSENT_SD, ABSENT_SHARE, MIXTURE_PRIORS, observe_mixture
 from pymc_hb.unmix.posterior import HIGH_SCORE, abundance_moments, propagate
+from pymc_hb.unmix.subtypes import find_subtypes
 
 ROUGH_WIDENING = 0.5
 """Intervals are this much wider if smooth curves do not explain the misfit at all."""
@@ -55,6 +56,11 @@ class Unmixer(Saved):
     widening: float
     """The factor on the abundances' sd, for variation that the errors' shapes do not describe."""
 
+    misfit_doubt: float = 0.0
+    """The sd that each abundance gains for the share of a pixel's signal that is left over."""
+    has_subtypes: bool = False
+    """Whether a pixel's cluster is one of its mapped class's own."""
+
     MAPS = ("clusters", *_BY_ENDMEMBER, *_BY_PIXEL)
     """The names of its maps. It is not asked unless one of them is wanted."""
 
@@ -69,6 +75,7 @@ class Unmixer(Saved):
         scene: Scene,
         probabilities: np.ndarray | None,
         threads: int,
+        has_amounts: bool = True,
     ) -> dict[str, np.ndarray]:
         """Each map, as (P,) or (P, endmember). `probabilities` (P, J) are those of the classes."""
         pixels, size = scene.pixels, len(scene.pixels.outside)
@@ -81,24 +88,34 @@ class Unmixer(Saved):
         is_lit, n_bands = _lit(self.endmembers), int(self.endmembers[0].count())
 
         def fill(chunk: slice) -> None:
-            shares = membership.softmax_rows(logits(chunk))
-            if probabilities is not None:
-                interaction = self.means["interaction"]
-                shares = membership.given_classes(shares, probabilities[chunk], interaction)
+            shares = membership.softmax_rows(own := logits(chunk))
             clusters[chunk] = shares.argmax(1)
+            if probabilities is not None:
+                interaction, mapped = self.means["interaction"], probabilities[chunk].argmax(1)
+                if self.has_subtypes:
+                    clusters[chunk] = (own.T + np.log(interaction + 1e-300)[mapped]).argmax(1)
+                shares = membership.given_classes(shares, probabilities[chunk], interaction)
+                if not self.has_subtypes:
+                    clusters[chunk] = shares.argmax(1)
+            if not has_amounts:
+                return
             amounts, covariances = self._amounts(pixels, chunk, shares)
             mean, sd, *brightness = abundance_moments(amounts, covariances, is_lit)
-            sd = np.minimum(self.widening * sd, 0.5)
-            ends = (mean - HIGH_SCORE * sd).clip(0), (mean + HIGH_SCORE * sd).clip(max=1)
             gaps = pixels.inside[chunk] - amounts @ coordinates
             residual = np.sqrt((np.vecdot(gaps, gaps) + pixels.outside[chunk]) / n_bands)
+            power = (
+                np.vecdot(pixels.inside[chunk], pixels.inside[chunk]) + pixels.outside[chunk]
+            ) / n_bands
+            missed = self.misfit_doubt * residual / np.sqrt(power + 1e-300)
+            sd = np.minimum(np.hypot(self.widening * sd, missed[:, None]), 0.5)
+            ends = (mean - HIGH_SCORE * sd).clip(0), (mean + HIGH_SCORE * sd).clip(max=1)
             for rows, values in zip(
                 maps.values(), (mean, sd, *ends, *brightness, residual), strict=True
             ):
                 rows[chunk] = values
 
         map_chunks(fill, size, threads, AT_ONCE)
-        return {"clusters": clusters} | maps
+        return {"clusters": clusters} | (maps if has_amounts else {})
 
     def _measured(self, pixels: Projected, chunk: slice) -> tuple[np.ndarray, ...]:
         """Each pixel's scale (n,), and in that unit: its estimates (n, R), the weights of the
@@ -116,7 +133,7 @@ class Unmixer(Saved):
         """Gives (K, n) for some rows. Clusters without classes hear the amounts and neighbours."""
         features, means = self.features(pixels.whitened, pixels.principal, pixels.valid), self.means
         centres, count = means["feature_means"], features.shape[1]
-        if "feature_variances" in means:
+        if "feature_covariance" not in means:
             spread = means["feature_variances"][:, :, None] * np.eye(count)
         else:
             spread = means["feature_covariance"].reshape(-1, count, count)
@@ -175,10 +192,17 @@ class Unmixing:
 
     @classmethod
     def of(
-        cls, settings: Settings, basis: Basis, scene: Scene, classes: np.ndarray | None
+        cls, settings: Settings, basis: Basis, scene: Scene, probabilities: np.ndarray | None
     ) -> "Unmixing":
-        """`classes` (P,) holds the class of each pixel that the clusters start from, or -1."""
-        clustering = Clustering.of(settings, scene, len(basis.endmembers), classes)
+        """With class `probabilities` (P, J), the clusters are the classes' sub-types."""
+        clustering, total = (
+            Clustering.of(settings, scene, len(basis.endmembers), None),
+            settings.n_clusters,
+        )
+        if probabilities is not None and not 0 < (total or 0) < probabilities.shape[1]:
+            assert clustering.rows is not None
+            guess = find_subtypes(clustering.rows, probabilities, total)
+            clustering = replace(clustering, n_clusters=len(guess.means), guess=guess)
         assert basis.errors
         ids = scene.labels.ids if scene.labels else None
         return cls(basis.endmembers, basis.errors, scene.pixels, clustering, ids)
@@ -231,10 +255,11 @@ class Unmixing:
             classes = None
             if probabilities is not None:
                 add_dims(y=len(grid), x=grid.shape[1], class_id=self.class_ids)
-                unary, options = (
-                    np.log(probabilities[grid] + 1e-12),
-                    {"mask": ~valid, "dims": ("y", "x")},
-                )
+                # Sub-types describe the classes as they are mapped.
+                unary = np.log(np.eye(probabilities.shape[1]) + 1e-12)[
+                    probabilities[grid].argmax(-1)
+                ]
+                options = {"mask": ~valid, "dims": ("y", "x")}
                 classes = Potts("classes", unary, cut=["clusters"], renumber=False, **options)
             part._declare_terms(spec, classes)
         prepare = partial(prepared_starts, starts)
@@ -258,7 +283,15 @@ class Unmixing:
         }
         assert self.clustering.features
         sparsity = ABSENT_SHARE, ABSENT_SD
-        widening = 1 + ROUGH_WIDENING * (1 - self.errors.fit) ** 2
+        roughness = (1 - self.errors.fit) ** 2
+        widening = 1 + ROUGH_WIDENING * roughness
         return Unmixer(
-            self.endmembers, self.clustering.features, self.errors, means, sparsity, widening
+            self.endmembers,
+            self.clustering.features,
+            self.errors,
+            means,
+            sparsity,
+            widening,
+            roughness,
+            self.clustering.guess is not None,
         )

@@ -74,6 +74,12 @@ def test_fields():
     assert float(names["trace"].posterior["slope"].mean()) == pytest.approx(1, abs=0.2)
 
 
+def test_subtypes():
+    names = run_page("subtypes.md")
+    assert list(names["pure"].endmembers["endmember"]) == ["class 1", "class 2", "class 3"]
+    assert names["totals"]["share"].sum() == pytest.approx(1)
+
+
 def test_unmixing():
     result = run_page("unmixing.md")["result"]
     assert result.diagnostics().ok

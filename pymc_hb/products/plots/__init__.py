@@ -9,15 +9,16 @@ from matplotlib.figure import Figure
 
 from pymc_hb.errors import InputError
 from pymc_hb.inference.run import Run
+from pymc_hb.products.fractions import fraction_name
 from pymc_hb.products.ground import any_map
-from pymc_hb.products.plots import charts, maps, sheets
+from pymc_hb.products.plots import charts, maps, sheets, spectra
 from pymc_hb.products.transitions import has_transitions
 
 
 class Plot(NamedTuple):
     draw: Callable[..., None]
     needs: str
-    """A map, or "endmembers", "interaction", "transitions" or "panels"."""
+    """A map, or one of the words that `can_draw` knows."""
     size: tuple[float, float] = (6.8, 4.45)
     """Inches. By default, room for one map and the longest legend."""
 
@@ -28,21 +29,24 @@ PLOTS = {
     "classes": Plot(maps.classes, "classes"),
     "clusters": Plot(maps.clusters, "clusters"),
     "uncertainty": Plot(maps.uncertainty, "class_probabilities"),
-    "composite": Plot(maps.composite, "abundances"),
+    "composite": Plot(maps.composite, "fractions"),
     "label_issues": Plot(maps.label_issues, "label_error"),
     "residual": Plot(maps.residual, "residual"),
     "novelty": Plot(maps.novelty, "novelty"),
     "cover": Plot(sheets.cover, "cover"),
     "simplex": Plot(charts.simplex, "abundances", (6.2, 4.3)),
-    "endmembers": Plot(charts.endmembers, "endmembers", (6.2, 4.3)),
+    "endmembers": Plot(spectra.endmembers, "endmembers", (7.2, 4.3)),
+    "signatures": Plot(spectra.signatures, "signatures"),
+    "band_misfit": Plot(spectra.band_misfit, "band_misfit", (6.2, 4.3)),
     "interaction": Plot(charts.interaction, "interaction", (10, 4.8)),
     "abundances": Plot(sheets.abundances, "abundances"),
     "overview": Plot(sheets.overview, "panels"),
     "change": Plot(sheets.change, "transitions"),
 }
-_SHEETS = ("abundances", "cover", "overview", "change")
+_SHEETS = ("abundances", "cover", "overview", "change", "signatures")
 _ALSO_NEEDS = {"cover": ("cover_low", "cover_high"), "label_issues": ("class_probabilities",)}
 
+_SIGNATURES = {"classes": "class_mean", "clusters": "cluster_mean"}
 _NO_TRAINING = "training labels: it was fitted without them, or predicted from another run"
 _NO_CLASSES = "classes: it was fitted without labels"
 _LACKS = {
@@ -51,6 +55,9 @@ _LACKS = {
     "cover": "cover: it was fitted without materials",
     "transitions": "change: it was fitted without an old map",
     "panels": "map that the overview shows",
+    "fractions": "abundances: its model has no such stage",
+    "signatures": "spectra of classes: only the presets keep them, from format 4 on",
+    "band_misfit": "misfit by band: only the presets keep it, from format 4 on",
     "labels": _NO_TRAINING,
     "label_error": _NO_TRAINING,
     "classes": _NO_CLASSES,
@@ -71,6 +78,12 @@ def can_draw(run: Run, name: str) -> bool:
     needs = PLOTS[name].needs
     if needs == "endmembers":
         return run.endmembers is not None
+    if needs == "fractions":
+        return fraction_name(run) is not None
+    if needs in ("signatures", "band_misfit"):
+        kept = set(run.signatures or ())
+        mapped = {part for name, part in _SIGNATURES.items() if name in run.maps}
+        return bool(kept & mapped if needs == "signatures" else needs in kept)
     if needs == "interaction":
         return run.interaction in run.posterior
     if needs == "transitions":

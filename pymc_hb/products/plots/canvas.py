@@ -15,7 +15,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from pymc_hb.inference.run import Run
 from pymc_hb.io.grid import Grid
 from pymc_hb.products.ground import pixel_metres
-from pymc_hb.products.text import fonts_for, for_plot
+from pymc_hb.products.text import fonts_for, for_plot, in_lines
 
 MAX_SIDE = 700
 LEGEND_ROWS, MAX_LEGEND = 22, 44
@@ -91,12 +91,20 @@ def stretched(values: np.ndarray) -> np.ndarray:
 
 
 def add_legend(
-    owner: Any, names: Sequence[Any], colors: Sequence[Any], most: int = MAX_LEGEND, **placing: Any
+    owner: Any,
+    names: Sequence[Any],
+    colors: Sequence[Any],
+    most: int = MAX_LEGEND,
+    is_whole: bool = False,
+    **placing: Any,
 ) -> None:
     """A legend on an Axes or a Figure, by default to its right."""
     room = most * (2 if all(len(str(name)) <= 4 for name in names) else 1)
     shown = len(names) if len(names) <= room else room - 1
     texts = [for_plot(name, 34 if shown <= LEGEND_ROWS else 16) for name in names[:shown]]
+    texts = (
+        [in_lines(name, 60 if shown > 8 else 28) for name in names[:shown]] if is_whole else texts
+    )
     handles = [Patch(facecolor=color, edgecolor="0.6", linewidth=0.4) for color in colors[:shown]]
     if shown < len(names):
         texts.append(f"and {len(names) - shown} more")

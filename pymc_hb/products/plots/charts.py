@@ -6,41 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_hb.inference.run import Run
-from pymc_hb.products.palette import categories, class_colors, distinct_colors
+from pymc_hb.products.palette import categories, class_colors, endmember_colors
 from pymc_hb.products.plots.canvas import add_colorbar, add_legend, painted, set_title, thinned
 from pymc_hb.products.plots.maps import class_legend
-from pymc_hb.products.text import endmember_names, for_plot
+from pymc_hb.products.text import endmember_names, for_plot, in_lines
 
 MAX_TICKS = (40, 80)
 """The classes and the clusters that Q has room to name."""
-
-
-def endmembers(run: Run, ax: Axes) -> None:
-    spectra = run.endmembers
-    assert spectra is not None
-    spectra = spectra.dropna("band")
-    axis = "wavelength" if "wavelength" in spectra.coords else "band"
-    if few := spectra.sizes["band"] <= 20:
-        spectra = spectra.isel(band=np.argsort(spectra[axis].values))
-    positions = spectra[axis].values.astype(float)
-    # Lines break at dropped bands, and where two detectors overlap.
-    steps = np.ones(1) if few else np.diff(positions) / np.median(np.diff(positions))
-    gaps = np.flatnonzero((steps < 0) | (steps > 4)) + 1
-    colors = distinct_colors(len(spectra))
-    x = np.insert(positions, gaps, np.nan)
-    for spectrum, color in zip(spectra, colors, strict=True):
-        y = np.insert(spectrum.values.astype(float), gaps, np.nan)
-        ax.plot(x, y, color=color, linewidth=1.3, marker="o" if few else "", markersize=3)
-        if "sd" in spectrum.coords:
-            sd = np.insert(spectrum["sd"].values.astype(float), gaps, np.nan)
-            ax.fill_between(x, y - 2 * sd, y + 2 * sd, color=color, alpha=0.2, linewidth=0)
-    if axis == "band":
-        ax.locator_params(axis="x", integer=True)
-    ax.set_xlabel("Wavelength (nm)" if axis == "wavelength" else "Band")
-    ax.set_ylabel("Value, in the image's unit")
-    ax.spines[["top", "right"]].set_visible(False)
-    set_title(ax, "Endmembers" + (", ± 2 standard deviations" if "sd" in spectra.coords else ""))
-    add_legend(ax, endmember_names(spectra), colors)
 
 
 def simplex(run: Run, ax: Axes) -> None:
@@ -66,9 +38,11 @@ def simplex(run: Run, ax: Axes) -> None:
     ax.fill(*corners.T, facecolor="none", edgecolor="0.6", linewidth=0.8)
     shades = painted(groups[pixels], colors)
     ax.scatter(points[:, 0], points[:, 1], s=4, c=shades, alpha=0.7, linewidths=0)
-    for name, (x, y) in zip(abundances["endmember"].values, 1.06 * corners, strict=True):
+    materials = endmember_names(abundances)
+    ax.scatter(*corners.T, s=40, c=endmember_colors(materials), edgecolors="0.3", zorder=3)
+    for name, (x, y) in zip(materials, 1.08 * corners, strict=True):
         across = ("right", "center", "left")[int(np.sign(x.round(2))) + 1]
-        ax.text(x, y, for_plot(name, 14), ha=across, va="center", fontsize=8)
+        ax.text(x, y, in_lines(name, 18), ha=across, va="center", fontsize=8)
     # Only the clusters' means are bound to the simplex: a pixel can lie outside it.
     reach = max(1.2, np.quantile(abs(points), 0.995)) if len(points) else 1.2
     ax.set(xlim=(-reach - 0.3, reach + 0.3), ylim=(-reach, reach), aspect="equal")

@@ -5,13 +5,20 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 
 from pymc_hb.inference.run import Run
 from pymc_hb.products.class_map import class_map
+from pymc_hb.products.fractions import NOT_EXPLAINED, fraction_name, is_unexplained
 from pymc_hb.products.ground import any_map
 from pymc_hb.products.label_issues import SUSPECT
 from pymc_hb.products.label_issues import label_issues as suspects
-from pymc_hb.products.palette import class_colors, cluster_colors, transition_colors
+from pymc_hb.products.palette import (
+    class_colors,
+    cluster_colors,
+    endmember_colors,
+    transition_colors,
+)
 from pymc_hb.products.plots.canvas import (
     MAX_SIDE,
     add_colorbar,
@@ -22,10 +29,13 @@ from pymc_hb.products.plots.canvas import (
     stride,
     thinned,
 )
+from pymc_hb.products.subtypes import cluster_names
 from pymc_hb.products.text import endmember_names, fonts_for, printable
 from pymc_hb.products.transitions import transition_map, transition_table
+from pymc_hb.scene.projection import preview_axes
 
 NOVELTY_COLORS, NOVELTY_LIMIT = colormaps["bone_r"].with_extremes(over="#e6007e"), 0.95
+UNEXPLAINED_COLOR = "#d9d9de"
 LABEL_SIDE = 350
 """Labels are drawn on a grid no finer than this, so that single points can be seen."""
 
@@ -56,9 +66,19 @@ def backdrop(run: Run, ax: Axes, title: str) -> None:
     show_map(ax, like, grey, title)
 
 
+def _shown_bands(run: Run) -> str:
+    if (spectra := run.endmembers) is None:
+        return ""
+    lengths = spectra["wavelength"].values if "wavelength" in spectra.coords else None
+    bands = preview_axes(spectra.sizes["band"], lengths).argmax(0)
+    if lengths is not None and np.isfinite(lengths[bands]).all():
+        return f" ({', '.join(f'{x:.0f}' for x in lengths[bands])} nm)"
+    return f" (bands {', '.join(map(str, spectra['band'].values[bands]))})"
+
+
 def image(run: Run, ax: Axes) -> None:
     preview = run.maps["preview"]
-    show_map(ax, preview, stretched(thinned(preview).values), "Image")
+    show_map(ax, preview, stretched(thinned(preview).values), "Image" + _shown_bands(run))
 
 
 def labels(run: Run, ax: Axes, legend: bool = True) -> None:
@@ -110,7 +130,8 @@ def clusters(run: Run, ax: Axes, legend: bool = True) -> None:
     values, colors = run.maps["clusters"], cluster_colors(run)
     show_map(ax, values, painted(thinned(values).values, colors), "Clusters")
     if legend:
-        add_legend(ax, list(colors), list(colors.values()))
+        names = cluster_names(run) or {k: str(k) for k in colors}
+        add_legend(ax, list(names.values()), [colors[k] for k in names])
 
 
 def doubt(run: Run, side: int = MAX_SIDE) -> np.ndarray:
@@ -142,14 +163,29 @@ def novelty(run: Run, ax: Axes, bar_below: bool = False) -> None:
     add_colorbar(ax, shown, "Above 0.95: like no class", bar_below, extend="max")
 
 
-def composite(run: Run, ax: Axes) -> None:
-    abundances = run.maps["abundances"]
-    spread = np.nan_to_num(thinned(abundances, 100).values.reshape(-1, abundances.shape[2])).var(0)
-    chosen = thinned(abundances).isel(endmember=np.sort(np.argsort(-spread)[:3]))
-    count = chosen.sizes["endmember"]
-    channels = np.pad(chosen.values, [(0, 0), (0, 0), (0, 3 - count)])
-    show_map(ax, abundances, stretched(channels), "Abundance composite")
-    add_legend(ax, endmember_names(chosen), ["#ff0000", "#00ff00", "#0000ff"][:count])
+def fractions_shown(run: Run, name: str, side: int = MAX_SIDE) -> tuple[np.ndarray, np.ndarray]:
+    """Thinned: the map `name` (y, x, material), and the pixels that its spectra do not explain."""
+    step = slice(None, None, stride(run.maps[name], side))
+    return run.maps[name][step, step].values, is_unexplained(run, name, (step, step))
+
+
+def blended(run: Run, side: int = MAX_SIDE) -> tuple[np.ndarray, dict[str, str]]:
+    """The fractions as RGBA, each material in its colour; and the legend."""
+    name = fraction_name(run) or ""
+    (shares, is_lost), names = fractions_shown(run, name, side), endmember_names(run.maps[name])
+    legend = dict(zip(names, endmember_colors(names), strict=True))
+    # Squares let the main material show, where plain shares would all blend to brown.
+    weights = np.nan_to_num(shares).clip(0) ** 2
+    rgba = weights / weights.sum(-1, keepdims=True).clip(1e-12) @ to_rgba_array([*legend.values()])
+    rgba[is_lost] = to_rgba_array(UNEXPLAINED_COLOR)
+    return rgba.clip(0, 1), legend | ({NOT_EXPLAINED: UNEXPLAINED_COLOR} if is_lost.any() else {})
+
+
+def composite(run: Run, ax: Axes, legend_below: bool = False) -> None:
+    name, (rgba, legend) = fraction_name(run) or "", blended(run)
+    show_map(ax, run.maps[name], rgba, f"{name.capitalize()}, in the materials' colours")
+    below = {"loc": "upper left", "bbox_to_anchor": (0, 0), "ncols": 2} if legend_below else {}
+    add_legend(ax, list(legend), list(legend.values()), 12 if below else 44, not below, **below)
 
 
 def label_issues(run: Run, ax: Axes, bar_below: bool = False) -> None:

@@ -4,13 +4,19 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from pymc_hb.inference.run import Run
-from pymc_hb.products.plots import charts, maps
+from pymc_hb.products.fractions import fraction_name
+from pymc_hb.products.palette import endmember_colors
+from pymc_hb.products.plots import maps, spectra
 from pymc_hb.products.plots.canvas import MAX_LEGEND, panel_size, set_title, show_map, thinned
-from pymc_hb.products.text import endmember_names, for_plot
+from pymc_hb.products.text import endmember_names, in_lines
 
 
 def _panels(
@@ -27,19 +33,41 @@ def _one_scale_bar(axes: list[Axes]) -> None:
         bar.remove()
 
 
+def _material(
+    ax: Axes, like: xr.DataArray, values: np.ndarray, is_lost: np.ndarray, name: str, color: str
+) -> AxesImage:
+    """One material's map, in a frame of its colour."""
+    scale = colormaps["viridis"].with_extremes(under=maps.UNEXPLAINED_COLOR)
+    values = np.where(is_lost, -1, values.clip(0))
+    shown = show_map(ax, like, values, "", cmap=scale, vmin=0, vmax=1)
+    ax.set_title(in_lines(name, 26), loc="left", fontsize=11 if len(name) < 23 else 9)
+    ax.spines[:].set(color=color, linewidth=2.5)
+    return shown
+
+
+def _bar_label(word: str, is_lost: np.ndarray) -> str:
+    return f"{word}. Grey is not explained" if is_lost.any() else word
+
+
 def abundances(run: Run, figure: Figure) -> None:
     whole = run.maps["abundances"]
     count = whole.sizes["endmember"]
     columns = math.ceil(count / math.ceil(count / max(5, math.isqrt(count) + 1)))
     axes = _panels(figure, count, columns, panel_size(run, 2.5), (0.9, 0))
-    values = thinned(whole, 400 if count <= 12 else 200).values
-    for index, (ax, name) in enumerate(zip(axes, endmember_names(whole), strict=True)):
-        title = for_plot(name, 22)
-        shown = show_map(ax, whole, values[..., index], title, cmap="viridis", vmin=0, vmax=1)
+    values, is_lost = maps.fractions_shown(run, "abundances", 400 if count <= 12 else 200)
+    colors = endmember_colors(names := endmember_names(whole))
+    for m, ax in enumerate(axes):
+        shown = _material(ax, whole, values[..., m], is_lost, names[m], colors[m])
     _one_scale_bar(axes)
     extend = "both" if (abs(values - 0.5) > 0.51).any() else "neither"
     bar = figure.colorbar(
-        shown, ax=axes, label="Abundance", extend=extend, fraction=0.03, pad=0.015, aspect=30
+        shown,
+        ax=axes,
+        label=_bar_label("Abundance", is_lost),
+        extend=extend,
+        fraction=0.03,
+        pad=0.015,
+        aspect=30,
     )
     bar.ax.spines[:].set_visible(False)
 
@@ -50,14 +78,17 @@ def cover(run: Run, figure: Figure) -> None:
     mean, low, high = (
         thinned(run.maps[n], 400).values for n in ("cover", "cover_low", "cover_high")
     )
+    is_lost, colors = maps.fractions_shown(run, "cover", 400)[1], endmember_colors(names)
     for m, name in enumerate(names):
         for ax, values, title in [
-            (axes[m], mean, for_plot(name, 22)),
+            (axes[m], mean, name),
             (axes[len(names) + m], high - low, "its interval's width"),
         ]:
-            shown = show_map(ax, whole, values[..., m], title, cmap="viridis", vmin=0, vmax=1)
+            shown = _material(ax, whole, values[..., m], is_lost, title, colors[m])
     _one_scale_bar(axes)
-    bar = figure.colorbar(shown, ax=axes, label="Fraction", fraction=0.03, pad=0.015, aspect=30)
+    bar = figure.colorbar(
+        shown, ax=axes, label=_bar_label("Fraction", is_lost), fraction=0.03, pad=0.015, aspect=30
+    )
     bar.ax.spines[:].set_visible(False)
 
 
@@ -83,12 +114,14 @@ def overview_panels(run: Run) -> list[Callable[..., None]]:
         else ("clusters", partial(maps.clusters, legend=False)),
         ("class_probabilities", partial(maps.uncertainty, bar_below=True)),
         ("label_error", partial(maps.label_issues, bar_below=True)),
-        ("abundances", maps.composite),
+        (fraction_name(run) or "", partial(maps.composite, legend_below=bool(run.class_names))),
         ("residual", partial(maps.residual, bar_below=True)),
     ]
+    if "cover" in run.maps:  # A library was given for its sake, so it is never left out.
+        wanted.insert(4, wanted.pop(-2))
     plots = [plot for needs, plot in wanted if needs in run.maps][:6]
     has_spectra = run.endmembers is not None and not run.class_names
-    return [*plots, charts.endmembers] if has_spectra else plots
+    return [*plots, spectra.endmembers] if has_spectra else plots
 
 
 def overview(run: Run, figure: Figure) -> None:
@@ -98,7 +131,7 @@ def overview(run: Run, figure: Figure) -> None:
     extra = (0.3 if entries else 2.5, 1 + 0.2 * math.ceil(entries / per_row))
     axes = _panels(figure, len(plots), columns, panel_size(run, 3.6), extra)
     for plot, ax in zip(plots, axes, strict=True):
-        if plot is charts.endmembers and (place := ax.get_subplotspec()):
+        if plot is spectra.endmembers and (place := ax.get_subplotspec()):
             # The spectra come last, and take the rest of their row.
             ax.set_subplotspec(place.get_gridspec()[-1, place.colspan.start :])
         plot(run, ax)
