@@ -23,7 +23,8 @@ nav:
   - index.md
   - For the analyst:
       [tutorial.md, old-map.md, inputs.md, products.md, labels.md, libraries.md, outputs.md,
-       qgis.md, poor-map.md, areas.md, subtypes.md, unmixing.md, cover.md, large-scenes.md]
+       mending.md, qgis.md, poor-map.md, areas.md, parcels.md,
+       subtypes.md, unmixing.md, cover.md, large-scenes.md]
   - For the PyMC user: [declare.md, recipes.md, fields.md, priors.md, diagnose.md, model.md]
   - Reference: [commands.md, settings.md, api.md, reference.md, compatibility.md, glossary.md]
   - Measurements: [accuracy.md, performance.md, paper.md]

@@ -21,6 +21,7 @@ from custom_steps.kernels.caching import cached
 from custom_steps.kernels.chunks import long_chunks, map_chunks
 from custom_steps.kernels.vector_math import exp_negative, f32, inline, kernel, new_key
 from custom_steps.lattice import DIRECTIONS, Lattice, edge_ends
+from custom_steps.normaliser import is_random
 from custom_steps.partition import k_means, partition
 from custom_steps.potts import n_labels_of
 from custom_steps.relabelling import matching_order

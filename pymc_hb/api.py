@@ -1,7 +1,6 @@
 """Build a model, sample it, or do both."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from itertools import pairwise
 from numbers import Integral
 from os import PathLike
@@ -17,10 +16,9 @@ from pymc_hb.products.ownership import RUN
 from pymc_hb.progress import progress_shown, report
 from pymc_hb.result import Result
 from pymc_hb.runs import pipeline
-from pymc_hb.runs.large import lasting_seed
 from pymc_hb.runs.storage import read_run
 from pymc_hb.scene.inputs import read_inputs
-from pymc_hb.scene.memory import MemoryPlan, checked_limit
+from pymc_hb.scene.memory import checked_limit
 from pymc_hb.settings import Schedule, documented
 
 
@@ -57,6 +55,8 @@ def build_model(
     endmembers: Any = None,
     materials: Any = None,
     evidence: Any = None,
+    features: Any = None,
+    outline: Any = None,
     priors: Priors = None,
     **settings: Any,
 ) -> pm.Model:
@@ -67,7 +67,16 @@ def build_model(
     """
     sources = labels, _as_map(old_map), legend, old_image
     inputs = read_inputs(
-        image, *sources, endmembers, materials, evidence, priors, preset=preset, **settings
+        image,
+        *sources,
+        endmembers,
+        materials,
+        evidence,
+        priors,
+        features,
+        outline,
+        preset=preset,
+        **settings,
     )
     return pipeline.build_model(inputs)
 
@@ -113,6 +122,8 @@ def fit(
     endmembers: Any = None,
     materials: Any = None,
     evidence: Any = None,
+    features: Any = None,
+    outline: Any = None,
     priors: Priors = None,
     maps: Collection[str] | None = None,
     draws: int | None = None,
@@ -149,14 +160,18 @@ def fit(
         report("Reading the image")
         sources = labels, _as_map(old_map), legend, old_image
         inputs = read_inputs(
-            image, *sources, endmembers, materials, evidence, priors, preset=preset, **settings
+            image,
+            *sources,
+            endmembers,
+            materials,
+            evidence,
+            priors,
+            features,
+            outline,
+            preset=preset,
+            **settings,
         )
-        n_classes = inputs.unread.labels.n_classes if inputs.unread.labels else 0
-        memory = MemoryPlan.of(schedule, inputs.spec.settings, inputs.basis, n_classes)
-        is_whole = memory.holds(inputs.valid.size, memory_limit is not None)
-        if seed is None and work_dir is not None and not is_whole:
-            schedule = replace(schedule, seed=lasting_seed(work_dir))
-        return Result(*pipeline.fit(inputs, schedule, None if is_whole else memory))
+        return Result(*pipeline.fit(inputs, schedule, seed is not None))
 
 
 def compare_models(results: Mapping[str, Result], on: str = "labels", **options: Any) -> Any:

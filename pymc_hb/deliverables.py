@@ -15,6 +15,8 @@ from pymc_hb.products import areas, editing, points, transitions
 from pymc_hb.products.checked import check
 from pymc_hb.products.fractions import fraction_totals
 from pymc_hb.products.ground import any_map
+from pymc_hb.products.importance import band_importance
+from pymc_hb.products.parcels import classify_parcels
 from pymc_hb.products.tables import write_new_points
 from pymc_hb.products.zonal import zone_table
 
@@ -67,8 +69,9 @@ class Deliverables(ABC):
 
     def validation_points(
         self,
-        count: int = 300,
+        count: int | None = None,
         *,
+        margin: float | None = None,
         seed: int | None = None,
         path: str | PathLike | None = None,
         zones: Any = None,
@@ -78,12 +81,15 @@ class Deliverables(ABC):
     ) -> pd.DataFrame:
         """A probability sample, stratified by mapped class and doubt, with `truth` to fill in.
 
+        There are `count` points, by default 300, or as many as give each class's area within a
+        `margin` of the map's, at 95%.
+
         `path` names a new .gpkg or .csv. With `zones`, as for `estimate_areas`, each zone first
         gets up to 50 of the points. With ``of="transitions"`` the sample is of the change since the
         old map, and has `truth_old` too. `blind` leaves out all that tells of the mapped class.
         """
         districts = self._zones(zones, zone_field)
-        table = points.validation_points(self._run, count, seed, districts, of, blind)
+        table = points.validation_points(self._run, count, margin, seed, districts, of, blind)
         return self._kept(table, path)
 
     def estimate_areas(
@@ -109,6 +115,21 @@ class Deliverables(ABC):
         checked = check(self._run, points, field, of, self._zones(zones, zone_field))
         return (zone_table if checked.zones else areas.area_table)(checked, method)
 
+    def classify_parcels(self, parcels: Any, *, path: str | PathLike | None = None) -> pd.DataFrame:
+        """For each parcel: its `class_id`, `probability`, `pixels`, and each class's share of it.
+
+        `parcels` are polygons, whose own columns are kept, or ids (y, x) with 0 for none, as a file
+        or in memory. `mixed` marks those that seem to hold two classes. `path` names a new .gpkg
+        or .csv.
+        """
+        return classify_parcels(
+            self._run, parcels, None if path is None else Path(path).expanduser()
+        )
+
+    def band_importance(self) -> xr.DataArray:
+        """(band,), or (date,) for a series: the bits that each tells of a pixel's mapped class."""
+        return band_importance(self._run)
+
     def fraction_totals(self, zones: Any = None, *, zone_field: str | None = None) -> pd.DataFrame:
         """By material: its `share` and area in the cover, or else the abundances, with intervals.
 
@@ -123,7 +144,10 @@ class Deliverables(ABC):
         return areas.error_matrix(check(self._run, points, field, of), counts)
 
     def label_next(self, count: int = 20, *, path: str | PathLike | None = None) -> pd.DataFrame:
-        """Where new training labels would help most, spread over the scene, the best first."""
+        """Where new training labels would help most, spread over the scene, the best first.
+
+        Fill in the column `class`, and give the file to `refit` as `add_labels`.
+        """
         return self._kept(points.label_next(self._run, count), path)
 
     def _zones(self, zones: Any, field: str | None) -> Zones | None:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_hb.deliverables import Deliverables
-from pymc_hb.errors import InputError
+from pymc_hb.errors import InputError, collected_notes
 from pymc_hb.inference.diagnostics import Diagnostics, diagnose
 from pymc_hb.inference.run import Run, to_idata
 from pymc_hb.products import display
@@ -113,6 +113,7 @@ class Result(Deliverables):
     plot_signatures = _plot(
         "signatures", "The spectra of each class and its sub-types, by wavelength or by date."
     )
+    plot_band_importance = _plot("band_importance", "Which bands or dates tell the classes apart.")
     plot_band_misfit = _plot("band_misfit", "Which bands the mixing model fits badly.")
     plot_overview = _plot("overview", "The main maps that this result has, in one figure.")
 
@@ -137,8 +138,9 @@ class Result(Deliverables):
 
     @property
     def label_issues(self) -> pd.DataFrame | None:
-        """The labelled patches that may be wrong, worst first."""
-        return label_issues(self._run)
+        """The labelled patches that may be wrong, worst first, with a `decision` to fill in."""
+        issues = label_issues(self._run)
+        return None if issues is None else issues.copy()
 
     @cached_property
     def idata(self) -> Any:
@@ -212,6 +214,12 @@ class Result(Deliverables):
         self,
         *,
         labels: Any = None,
+        decisions: Any = None,
+        add_labels: Any = None,
+        image: Any = None,
+        old_image: Any = None,
+        evidence: Any = None,
+        features: Any = None,
         priors: Mapping[str, Any] | None = None,
         draws: int | None = None,
         tune: int | None = None,
@@ -228,14 +236,27 @@ class Result(Deliverables):
         restores the default. The features and kernels are reused. The unmixing is kept if only the
         labels, or the class model's priors and settings, change. Otherwise its chains go on from
         where they stopped. A run in tiles is made again from its image.
+
+        So is a run that was loaded. It remembers its files, and needs `image`, `old_image`,
+        `evidence` or `features` only if they have moved, or were objects in memory.
         """
         earlier = self._run.settings | ({"draws": None} if self._run.chose_draws else {})
         sweeps = {"draws": draws, "tune": tune, "chains": chains, "keep_every": keep_every}
         schedule = Schedule.of(earlier, **sweeps, cores=cores, seed=seed)
+        from pymc_hb.io.objects import files_behind
+        from pymc_hb.products.mending import next_labels
         from pymc_hb.runs.pipeline import refit
+        from pymc_hb.runs.remembering import warn_of_changed_labels
 
+        moved = {"image": image, "old_image": old_image, "evidence": evidence, "features": features}
+        with collected_notes() as notes:
+            if labels is None:
+                warn_of_changed_labels(self._run)
+            labels = next_labels(self._run, labels, add_labels, decisions)
         with progress_shown(progress):
-            return Result(*refit(self._run, self._memory, schedule, labels, priors, settings))
+            run, memory = refit(self._run, self._memory, schedule, labels, priors, settings, moved)
+        run.notes, run.inputs = notes + run.notes, run.inputs + files_behind(decisions)
+        return Result(run, memory)
 
     @documented
     def predict(
@@ -244,6 +265,8 @@ class Result(Deliverables):
         *,
         maps: Collection[str] | None = None,
         evidence: Any = None,
+        features: Any = None,
+        outline: Any = None,
         missing_bands: str | None = None,
         full: bool = False,
         seed: int | None = None,
@@ -270,7 +293,17 @@ class Result(Deliverables):
 
         with progress_shown(progress):
             return Result(
-                *predict(self._run, self._memory, image, evidence, missing_bands, maps, schedule)
+                *predict(
+                    self._run,
+                    self._memory,
+                    image,
+                    evidence,
+                    missing_bands,
+                    maps,
+                    schedule,
+                    features,
+                    outline,
+                )
             )
 
     def compare(self, other: "Result") -> Comparison:

@@ -277,7 +277,7 @@ INPUTS = {
         "NaN marks no data. Bands that are all NaN are left out, then pixels with any NaN.",
     ),
     "labels": About(
-        "array or DataArray (y, x), GeoDataFrame, or path",
+        "array or DataArray (y, x), GeoDataFrame, path, or a list of files",
         "Your own class ids, with 0 or NaN for no label; or what `open_labels` gives. Without"
         " labels the model unmixes and clusters.",
     ),
@@ -310,6 +310,20 @@ INPUTS = {
         "Evidence of your own, for the class model. A classifier sees each pixel's bands."
         " Probabilities are in the order of the class ids. By default there is none.",
     ),
+    "features": About(
+        "array or DataArray (y, x, feature) on any grid, or path",
+        "Elevation, radar, texture or an embedding. They are one more view of the class model, and"
+        " are never unmixed. By default there are none.",
+    ),
+    "outline": About(
+        "polygons as a path or GeoDataFrame, or an array (y, x) that is true inside",
+        "The study area. Nothing outside it is read or mapped. By default the whole image.",
+    ),
+    "decisions": About(
+        "DataFrame or path",
+        "This result's `label_issues`, with keep, drop or a class in the column ``decision``.",
+    ),
+    "add_labels": About("as labels", "Labels to add to the others. They win where both lie."),
     "priors": About(
         "dict",
         "From a variable's name to an unnamed ``.dist()``, or to a function"

@@ -15,6 +15,8 @@ SLOW = (
     "custom_steps/test_joint",
     "custom_steps/test_private_names",
     "products/test_report",
+    "products/test_browser",
+    "runs/test_loop",
     "products/test_safe_writing.py::test_a_full_disk",
     "test_cli.py::test_a_tiled_run",
 )

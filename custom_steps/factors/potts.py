@@ -159,7 +159,8 @@ class PottsFactor(Factor):
     def evidence(self, state: State, field: str, n_labels: int) -> Term:
         if field == self.above != self.parent and not self.has_edges:
             shape = self.view.lattices[field].size, self.n_labels
-            cells = self.above_sites * np.int64(self.n_labels) + state.labels(self.name)
+            above = np.arange(shape[0])[self.above_sites]
+            cells = above * self.n_labels + state.labels(self.name)
             counts = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
             return rows_term(as_logits(counts @ np.fmax(self.log_table(state), IMPOSSIBLE).T))
         if field != self.parent:

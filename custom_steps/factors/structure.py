@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 
 from custom_steps.factors.amounts import recognise_amounts
 from custom_steps.factors.base import Factor, GenericFactor
@@ -42,6 +43,14 @@ class Structure:
         for variable in walk([*model.basic_RVs, *model.potentials][::-1]):
             if variable in named:
                 self.factors[variable.name] = self._recognise(variable)
+        used = {name for factor in self.factors.values() for name in factor.parents}
+        self.imputed = {
+            name
+            for name, rv in self.view.free.items()
+            if name.endswith("_unobserved") and name not in used and self.fields
+            if isinstance(rv.owner.op, RandomVariable)
+        }
+        """What PyMC has put in the gaps of observed arrays. It is drawn last, given the rest."""
 
     def _recognise(self, variable: Variable) -> Factor:
         view, name = self.view, variable.name
@@ -85,7 +94,11 @@ class Structure:
 
     def children(self, name: str) -> list[Factor]:
         """The factors, other than its own, that a variable's update takes into account."""
-        near = (factor for factor in self.factors.values() if name in factor.parents)
+        near = (
+            factor
+            for key, factor in self.factors.items()
+            if name in factor.parents and key not in self.imputed
+        )
         return [*filter(None, (factor.seen_by(name) for factor in near))]
 
     def initial_state(self) -> State:

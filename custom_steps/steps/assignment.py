@@ -18,6 +18,7 @@ from custom_steps.steps.clusters import ClusterUpdate, CollapsedUpdate
 from custom_steps.steps.confidence import ConfidenceUpdate
 from custom_steps.steps.counts import PoissonFactorUpdate
 from custom_steps.steps.coupled import CoupledLabelUpdate, ProcessUpdate, process_parameters
+from custom_steps.steps.imputed import ImputedUpdate
 from custom_steps.steps.joint import JointUpdate, error_parameters
 from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
 from custom_steps.steps.latent import LatentUpdate
@@ -51,6 +52,7 @@ UPDATES: tuple[type[Update], ...] = (
     ConfusionUpdate,
     ConfidenceUpdate,
     SliceUpdate,
+    ImputedUpdate,
 )
 """A variable gets the first that matches. A sweep runs them in this order, so that the sums
 that the per-pixel updates leave behind serve all the later ones."""
@@ -94,6 +96,8 @@ def _is_constrained(structure: Structure, name: str) -> bool:
 def assign_updates(structure: Structure, names: Collection[str] | None = None) -> dict[str, Update]:
     """An update for each of `names` that can have one, by default for every variable."""
     updates: dict[str, Update] = {}
+    for name in structure.imputed.intersection(structure.imputed if names is None else names):
+        updates[name] = ImputedUpdate(structure, name)
     for calibration in calibrations(structure):
         together = CalibrationUpdate(structure, calibration, names)
         updates |= dict.fromkeys(filter(None, [*together.parameters, together.shifts]), together)

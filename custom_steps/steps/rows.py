@@ -94,7 +94,7 @@ class RowMoves(Update):
     def _climb(self, state: State, rows: np.ndarray, first: int = 0) -> np.ndarray:
         """The `rows`, or where it is higher a part of Newton's step from them."""
         step, best = self._adapt(state, rows, first), self._density(state, rows, first)
-        step /= np.maximum(abs(step).max(1, keepdims=True) / max(abs(rows).max(), 1), 1)
+        step /= np.maximum(abs(step).max(1, keepdims=True) / abs(rows).max(initial=1), 1)
         for trial in (rows + step, rows + step / 4):
             tried = self._density(state, trial, first)
             rows, best = np.where((tried > best)[:, None], trial, rows), np.maximum(tried, best)

@@ -31,6 +31,7 @@ WEIGHT_PRIORS = {
     "surroundings": (0.29, 9),
     "shape": (0.13, 4),
     "abundances": (0.04, 2),
+    "features": (0.3, 1.5),
     "place": (0.25, 8),
     **dict.fromkeys(OWN_MAPS, (0.25, 1)),
     OWN_CLASSIFIER: (0.4, 1),
@@ -80,7 +81,8 @@ class Training:
         others = sample[np.linspace(0, len(sample) - 1, min(UNLABELLED, len(sample))).astype(int)]
         marks = rows_of(layers, rows := np.r_[sites.rows, others])
         classes = sites.given_shares[sites.landmark_site]
-        kernel = Kernel.of(VIEWS, marks, classes, rows_of(layers, sample))
+        views = VIEWS | ({"features": ("features",)} if "features" in marks else {})
+        kernel = Kernel.of(views, marks, classes, rows_of(layers, sample))
         kernel = replace(kernel, places=marks["place"].T)
         evidence, own = {name: marks[name] for name in OWN_MAPS if name in marks}, None
         if classifier is not None:
@@ -165,10 +167,10 @@ def erring_patches(sites: Sites, confidence: np.ndarray | None, spec: Spec) -> n
 
 
 def trusted_labels(sites: Sites, confidence: np.ndarray | None, spec: Spec) -> np.ndarray:
-    """(L,): the labels that are taken to be right, though the user has not vouched for them.
+    """(L,): the labels that are taken to be right, whatever their confidence.
 
     Nothing can check a class's only label, so it stands unless the user says how labels err.
     """
     is_only = np.bincount(sites.given)[sites.given] == 1
     is_only &= confidence is None and "confidence" not in spec.priors
-    return is_only | ((sites.patch >= 0) & (not spec.settings.screen_patches))
+    return is_only | sites.is_checked | ((sites.patch >= 0) & (not spec.settings.screen_patches))

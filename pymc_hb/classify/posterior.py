@@ -29,6 +29,7 @@ from pymc_hb.classify.predictor import (
     Verdicts,
     pixel_purity,
     place_keys,
+    with_open_classes,
 )
 from pymc_hb.classify.regression import CONSTANT, PURITY, RIM_PURITY, TURNS, Regression
 from pymc_hb.classify.views import LayerRule, Layers, content_keys, even_sample, rows_of, weighted
@@ -100,7 +101,8 @@ class ClassData:
         coefficients = plain.coefficients(shares[sites], np.zeros(1), 0)
         estimate = (kernel + CONSTANT) @ coefficients
         margin = np.diff(np.sort(estimate)[:, -2:]).clip(0, 1)
-        return ON_CELLS * margin**MARGIN_POWER * plain.sharpness * estimate
+        odds = ON_CELLS * margin**MARGIN_POWER * plain.sharpness * estimate
+        return with_open_classes(odds, training.sites.unlabelled)
 
     @cached_property
     def novelty(self) -> Novelty:
@@ -187,7 +189,13 @@ class ClassPosterior:
         evidence = {name: gain * self.weights[name] for name in self.training.evidence}
         offsets = self.offsets + gain * CONSTANT * found.sum(0)
         coefficients = (gain * found).astype("f4")
-        return Estimate(regression.view_shares, coefficients, evidence, offsets.astype("f4"))
+        return Estimate(
+            regression.view_shares,
+            coefficients,
+            evidence,
+            offsets.astype("f4"),
+            self.training.sites.unlabelled,
+        )
 
     @cached_property
     def core(self) -> ClassPredictor:

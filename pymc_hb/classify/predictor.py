@@ -25,6 +25,13 @@ NOVELTY_VIEWS = {"spectrum": ("pixel",), "surroundings": ("near", "field")}
 NOVELTY_LANDMARKS, NOVELTY_NOISE = 250, 0.1
 
 
+def with_open_classes(odds: np.ndarray, unlabelled: tuple[int, ...]) -> np.ndarray:
+    """Labels say nothing against a class that has none: it is as likely as their best (n, J)."""
+    if unlabelled:
+        odds[:, unlabelled] = np.delete(odds, unlabelled, 1).max(1, keepdims=True)
+    return odds
+
+
 @dataclass(frozen=True)
 class Estimate(Saved):
     """The posterior mean of a process, in log odds."""
@@ -36,11 +43,14 @@ class Estimate(Saved):
     evidence: dict[str, float]
     """The weight of each outside source's probabilities."""
     offsets: np.ndarray
+    unlabelled: tuple[int, ...] = ()
+    """The classes that only an old map has."""
 
     def __call__(self, terms: Mapping[str, np.ndarray], layers: Layers) -> np.ndarray:
         """(n, J), from the pixels' kernels and layers."""
         found = weighted(terms, self.weights) @ self.coefficients + self.offsets
-        return found + weighted(layers, self.evidence) if self.evidence else found
+        found = found + weighted(layers, self.evidence) if self.evidence else found
+        return with_open_classes(found, self.unlabelled)
 
 
 @dataclass(frozen=True)

@@ -85,6 +85,8 @@ class Sites:
     label: np.ndarray
     """(n,): each landmark's row in the scene, and its label."""
     n_classes: int
+    is_checked: np.ndarray
+    """(L,): whether the user has looked at it again."""
 
     @classmethod
     def of(
@@ -122,14 +124,28 @@ class Sites:
         marks = _thinned(site[label], keys[rows], each)
         pixels, times = np.r_[labels.sizes, 1][patch], counts[given] / quotas[given]
         weight = np.minimum(pixels, LARGE_PATCH) * times
+        is_checked = (labels.certain & (labels.checked is not None))[valid][label_rows]
         landmarks = rows[marks], label[marks]
         return cls(
-            site, given, patch, pixels * times, weight, label_rows, *landmarks, labels.n_classes
+            site,
+            given,
+            patch,
+            pixels * times,
+            weight,
+            label_rows,
+            *landmarks,
+            labels.n_classes,
+            is_checked,
         )
 
     @property
     def size(self) -> int:
         return int(self.site.max()) + 1
+
+    @property
+    def unlabelled(self) -> tuple[int, ...]:
+        """The classes that no label has."""
+        return tuple(np.setdiff1d(range(self.n_classes), self.given).tolist())
 
     @property
     def landmark_site(self) -> np.ndarray:

@@ -21,7 +21,7 @@ CHANCE_ERRORS, CHANCE_KAPPA = 3.0, 0.25
 """Held-out labels beat chance by that many standard errors, or with that kappa."""
 
 
-def _sample_layers(posterior: ClassPosterior) -> Layers:
+def sample_layers(posterior: ClassPosterior) -> Layers:
     data = posterior.data
     layers = rows_of(data.layers, data.sample)
     if own := data.training and data.training.classifier:
@@ -62,7 +62,9 @@ def _held_out(posterior: ClassPosterior, run: Run) -> Run:
     errors = 1 - judged[..., range(len(some)), sites.given[some]] / judged.sum(-1).clip(1e-30)
     by_site = np.moveaxis(group_sums(np.moveaxis(np.log(chances), 2, 0), sites.site), 0, 2)
     coords = {name: draws[name] for name in DRAWS} | {"held_out": np.arange(sites.size)}
-    hits = estimate.argmax(1)[sites.site] == sites.given
+    guesses, confusion = estimate.argmax(1)[sites.site], np.zeros((count, count))
+    hits = guesses == sites.given
+    np.add.at(confusion, (sites.given, guesses), sites.pixels)
     return replace(
         run,
         posterior=run.posterior.assign(
@@ -72,6 +74,7 @@ def _held_out(posterior: ClassPosterior, run: Run) -> Run:
         log_likelihood=xr.Dataset({"labels": ((*DRAWS, "held_out"), by_site.astype("f4"))}, coords),
         held_out_score=float(np.average(np.log(chances.mean((0, 1))), weights=sites.pixels)),
         held_out_agreement=float(np.average(hits, weights=sites.pixels)),
+        held_out_confusion=confusion.round().tolist(),
         at_chance=_is_at_chance(posterior),
     )
 
@@ -117,7 +120,7 @@ def summarised(posterior: ClassPosterior, run: Run, seed: int) -> tuple[Run, np.
 
     Its ``class_areas`` are centred on a sample of the scene, until the map has been made.
     """
-    data, layers = posterior.data, _sample_layers(posterior)
+    data, layers = posterior.data, sample_layers(posterior)
     odds, rng = posterior.sample_odds(layers), np.random.default_rng(seed)
     shares, some = softmax(odds, 1).mean(0), watched_sites(len(odds))
     watched, moved, errors = rows_of(layers, some), odds[some], np.zeros(1)

@@ -114,6 +114,11 @@ class LayerRule(Saved):
         }
         if scene.places is not None:
             layers["place"] = scene.places[valid].astype("f4")
+        if scene.features is not None:
+            own = np.arcsinh(scene.features)
+            layers["features"] = np.hstack(
+                [own, smooth(own, valid, edges, self.passes[0], self.own_weight)]
+            )
         if scene.own_map is not None:
             layers["your map"] = scene.own_map
             layers["your map, smoothed"] = smooth(scene.own_map, valid, edges, 2, self.own_weight)
@@ -210,9 +215,13 @@ class View(Saved):
         axes = (gain[:, None] * np.linalg.eigh(spread)[1][:, -MOST_AXES:]).astype("f4")
         return cls(names, axes, np.ascontiguousarray((rows @ axes).T))
 
+    def coordinates(self, layers: Layers) -> np.ndarray:
+        """(n, r)."""
+        return np.hstack([layers[name] for name in self.layers]) @ self.axes
+
     def __call__(self, layers: Layers) -> np.ndarray:
         """(n, m), from 0 to 1."""
-        rows, marks = np.hstack([layers[name] for name in self.layers]) @ self.axes, self.landmarks
+        rows, marks = self.coordinates(layers), self.landmarks
         _decay(found := rows @ marks, np.vecdot(rows, rows), self._lengths)
         return found
 

@@ -9,8 +9,16 @@ from pymc_hb.cli.demo import demo
 from pymc_hb.cli.editing import sieve, with_classes, write
 from pymc_hb.cli.evaluate import evaluate
 from pymc_hb.cli.fit import fit
-from pymc_hb.cli.points import estimate_areas, fraction_totals, label_next, validation_points
+from pymc_hb.cli.points import (
+    band_importance,
+    classify_parcels,
+    estimate_areas,
+    fraction_totals,
+    label_next,
+    validation_points,
+)
 from pymc_hb.cli.predict import predict
+from pymc_hb.cli.refit import compare, refit
 from pymc_hb.errors import InputError
 from pymc_hb.version import __version__
 
@@ -28,12 +36,16 @@ def _app() -> App:
     commands: list[Callable[..., int]] = [
         demo,
         fit,
+        refit,
+        compare,
         predict,
         evaluate,
         validation_points,
         estimate_areas,
         fraction_totals,
         label_next,
+        classify_parcels,
+        band_importance,
         sieve,
         with_classes,
         write,

@@ -94,6 +94,15 @@ def save_evaluation(
     axes = "true class (rows) by predicted class (columns)"
     write_csv(accuracy.confusion.reset_index(names=axes), confusion)
     if add_section(result._run, report, "evaluation", accuracy=accuracy, truth=truth, notes=notes):
+        if "checked points" not in report.read_text("utf-8", "replace").partition("</section>")[0]:
+            add_section(
+                result._run,
+                report,
+                "measured",
+                "verdict",
+                accuracy=accuracy,
+                partial=result.partial,
+            )
         return [by_class, confusion, report]
     complain("warning", f"{report} is not a report of pymc-hb, and is left as it is.")
     return [by_class, confusion]

@@ -1,5 +1,6 @@
 """`pymc-hb fit`."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any
 
 import pymc_hb as hb
@@ -7,12 +8,14 @@ from pymc_hb.cli.console import plain_warnings
 from pymc_hb.cli.options import (
     EndmemberOptions,
     Evidence,
+    Features,
     ImageOptions,
     Images,
     LabelFileOptions,
     ModelOptions,
     OldMapOptions,
     Out,
+    Outline,
     Overwrite,
     RunningOptions,
     SamplingOptions,
@@ -31,6 +34,10 @@ if TYPE_CHECKING:
     from pymc_hb.result import Result
 
 _PRIOR_HELP = 'Swap a prior: "patch_error_rate=Beta(1, 3)". May be repeated.'
+Prior = Annotated[list[str] | None, flag(_PRIOR_HELP, "NAME=PRIOR")]
+Labels = Annotated[
+    list[str] | None, flag("A raster, polygons, points or a CSV. May be repeated.", "FILE")
+]
 
 
 def fit(
@@ -38,12 +45,14 @@ def fit(
     /,
     *,
     out: Out,
-    labels: Annotated[str | None, flag("A raster, polygons, points or a CSV.", "FILE")] = None,
+    labels: Labels = None,
     confidence_field: Annotated[
         str | None, flag("The attribute with how likely each label is right.", "NAME")
     ] = None,
     evidence: Evidence = None,
-    prior: Annotated[list[str] | None, flag(_PRIOR_HELP, "NAME=PRIOR")] = None,
+    features: Features = None,
+    outline: Outline = None,
+    prior: Prior = None,
     overwrite: Overwrite = False,
     polygons: Polygons = False,
     reading: ImageOptions | None = None,
@@ -58,17 +67,20 @@ def fit(
 
     Without labels or an old map, the image is only unmixed and clustered.
     """
-    inputs = {"labels": labels, "evidence": evidence, "confidence_field": confidence_field}
+    inputs: dict[str, Any] = {"labels": tuple(labels or ()), "evidence": evidence}
+    inputs |= {"confidence_field": confidence_field, "features": features, "outline": outline}
     inputs |= given(reading, label_file, old, spectra)
+    if tiles := inputs.get("old_map"):
+        inputs["old_map"] = tuple(tiles) if len(tiles) > 1 else tiles[0]
     keywords = given(model, sampling, running)
     flags = inputs | {"prior": tuple(prior or ())} | keywords
     _check_companions(flags)
-    check_folder(out, overwrite, [*image, *flags.values()])
+    check_folder(out, overwrite, [*image, *(labels or ()), *(tiles or ()), *flags.values()])
     with plain_warnings() as notes:
         cube = hb.open_image(image, **given(reading))
-        training = _read_labels(inputs, cube)
+        training = read_labels(inputs, cube)
         keywords |= read_values(flags, cube)
-        library = _library_to_match(flags.get("match"), cube)
+        library = _library_to_match(inputs.get("match"), cube)
 
         def command(result: "Result") -> str:
             # A map of confidence is repeated by the flag that named its file.
@@ -76,8 +88,8 @@ def fit(
             plain.pop("memory_limit", None)  # Its flag has it as the user wrote it.
             return command_line(["fit", *image], flags | plain | {"out": out})
 
-        def run(tiles: Any) -> "Result":
-            result = hb.fit(cube, training, **keywords, work_dir=tiles)
+        def run(folder: Any) -> "Result":
+            result = hb.fit(cube, training, **keywords, work_dir=folder)
             return result if library is None else result.named_by(library)
 
         result = run_and_write(run, command, out, overwrite, notes, polygons)
@@ -90,7 +102,7 @@ def _check_companions(flags: dict[str, Any]) -> None:
     missing = {}
     if not flags["labels"]:
         missing["--labels"] = ["label_field", "name_field", "label_variable", "confidence_field"]
-        missing["--labels"] += ["zero_is_class", "evidence"]
+        missing["--labels"] += ["zero_is_class", "evidence", "features"]
     if "old_map" not in flags:
         missing["--old-map"] = ["old_map_field", "legend", "old_image"]
     if spectra is None or _number(spectra) is not None:
@@ -117,11 +129,15 @@ def _number(text: str) -> float | None:
         return None
 
 
-def _read_labels(inputs: dict[str, Any], image: "xr.DataArray") -> "xr.DataArray | None":
-    if inputs["labels"] is None:
+def read_labels(inputs: dict[str, Any], image: "xr.DataArray") -> "xr.DataArray | None":
+    """With a ``usual_field``, that is tried first."""
+    if not inputs["labels"]:
         return None
+    if usual := inputs.get("usual_field"):
+        with suppress(InputError):
+            return read_labels(inputs | {"label_field": usual, "usual_field": None}, image)
     return hb.open_labels(
-        inputs["labels"],
+        list(inputs["labels"]),
         image,
         field=inputs.get("label_field"),
         name_field=inputs.get("name_field"),
@@ -137,7 +153,7 @@ def read_values(flags: dict[str, Any], image: "xr.DataArray") -> dict[str, Any]:
     from pymc_hb.io.libraries import read_library
     from pymc_hb.scene.mixing_spectra import names_pure_areas
 
-    as_they_are = ("materials", "evidence", "old_map", "legend", "old_image")
+    as_they_are = ("materials", "evidence", "old_map", "legend", "old_image", "features", "outline")
     values: dict[str, Any] = {name: flags[name] for name in as_they_are if flags.get(name)}
     if field := flags.get("old_map_field"):
         values["old_map"] = hb.open_labels(flags["old_map"], image, field=field)

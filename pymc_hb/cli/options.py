@@ -28,6 +28,10 @@ Evidence = Annotated[
     str | None,
     flag("A raster of class probabilities from another program, a band a class.", "FILE"),
 ]
+Features = Annotated[
+    str | None, flag("A raster of your own features, such as elevation, on any grid.", "FILE")
+]
+Outline = Annotated[str | None, flag("Map only what lies inside these polygons.", "FILE")]
 RunPath = Annotated[Path, flag("A run.nc, or the folder that holds it.")]
 
 
@@ -37,6 +41,9 @@ class ImageOptions:
     variable: Annotated[str | None, flag("The array, in a file with several.", "NAME")] = None
     mask: Annotated[
         str | None, flag("Leave out pixels where this is not 0, or in its polygons.", "FILE")
+    ] = None
+    mask_values: Annotated[
+        str | None, flag("The mask's values to leave out: 0, or 3,8,9, or '>=50'.", "RULE")
     ] = None
     exclude_bands: Annotated[str | None, flag("Counted from 1: 1-5,108.", "LIST")] = None
     time: Annotated[str | None, flag("One date of a time series. By default all.", "DATE")] = None
@@ -69,7 +76,11 @@ class LabelFileOptions:
 @dataclass(frozen=True)
 class OldMapOptions:
     old_map: Annotated[
-        str | None, flag("An earlier land-cover map: a raster, polygons or a run's folder.", "FILE")
+        list[str] | None,
+        flag(
+            "An earlier land-cover map: a raster, polygons or a run's folder. Repeat it for tiles.",
+            "FILE",
+        ),
     ] = None
     old_map_field: Annotated[str | None, flag("The attribute with its codes.", "NAME")] = None
     legend: Annotated[str | None, flag("A table of its codes and their classes.", "CSV")] = None

@@ -25,7 +25,10 @@ def validation_points(
     /,
     *,
     out: PointsFile,
-    count: Count = 300,
+    count: Annotated[int | None, flag("How many points. By default 300.", "N", alias="-n")] = None,
+    margin: Annotated[
+        float | None, flag("Or as many as give each area within this share of the map.", "SHARE")
+    ] = None,
     seed: Annotated[int | None, flag("Makes the sample repeatable.")] = None,
     zones: ZonesFile = None,
     zone_field: ZoneField = None,
@@ -33,21 +36,49 @@ def validation_points(
     blind: Annotated[bool, flag("Keep the mapped class out of the file.", negative=())] = False,
 ) -> int:
     """Draw a probability sample of points, to be checked by eye or in the field."""
-    hb.load(run_file(run)).validation_points(
-        count, seed=seed, path=out, zones=zones, zone_field=zone_field, of=of, blind=blind
+    points = hb.load(run_file(run)).validation_points(
+        count,
+        margin=margin,
+        seed=seed,
+        path=out,
+        zones=zones,
+        zone_field=zone_field,
+        of=of,
+        blind=blind,
     )
     if of == "classes":
         steps = "Fill in the column truth, then run estimate-areas."
     else:
         steps = f"Fill in the columns truth_old and truth, then run estimate-areas --of {of}."
-    say(f"Wrote {count} points to {out}. {steps}")
+    say(f"Wrote {len(points)} points to {out}. {steps}")
     return 0
 
 
 def label_next(run: RunPath, /, *, out: PointsFile, count: Count = 20) -> int:
     """Propose where new training labels would help most."""
     hb.load(run_file(run)).label_next(count, path=out)
-    say(f"Wrote {count} points to {out}. Add them to your training labels, and fit again.")
+    say(f"Wrote {count} points to {out}. Fill in their class, then run refit --add-labels.")
+    return 0
+
+
+def classify_parcels(
+    run: RunPath,
+    parcels: Annotated[str, flag("Fields or stands: polygons, or a raster of ids.")],
+    /,
+    *,
+    out: PointsFile,
+) -> int:
+    """Give each parcel one class, with its probability."""
+    table = hb.load(run_file(run)).classify_parcels(parcels, path=out)
+    say(f"Wrote {len(table):,} parcels to {out}. Of those, {table['mixed'].sum():,} seem mixed.")
+    return 0
+
+
+def band_importance(run: RunPath, /) -> int:
+    """List the bands, or the dates of a series, by how well each tells the classes apart."""
+    table = hb.load(run_file(run)).band_importance().to_dataframe().reset_index()
+    table = table.sort_values("importance", ascending=False).round({"importance": 3})
+    say(table.map(printable).to_string(index=False))
     return 0
 
 

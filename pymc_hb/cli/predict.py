@@ -6,9 +6,11 @@ import pymc_hb as hb
 from pymc_hb.cli.console import plain_warnings
 from pymc_hb.cli.options import (
     Evidence,
+    Features,
     ImageOptions,
     Images,
     Out,
+    Outline,
     Overwrite,
     RunningOptions,
     RunPath,
@@ -32,6 +34,8 @@ def predict(
         str | None, flag("Make only these: classes,class_probabilities. By default all.", "LIST")
     ] = None,
     evidence: Evidence = None,
+    features: Features = None,
+    outline: Outline = None,
     missing_bands: Annotated[
         str | None, flag("As for fit. By default as the run was fitted.", "drop|use")
     ] = None,
@@ -43,8 +47,9 @@ def predict(
     """Apply a saved run to another image."""
     if run_file(run).resolve() == (out / RUN).resolve():
         raise InputError(f"{out} holds the run itself, which would be lost. Choose another folder.")
-    check_folder(out, overwrite, [*image, evidence, *given(reading).values()])
+    check_folder(out, overwrite, [*image, evidence, features, outline, *given(reading).values()])
     more: dict = {"evidence": evidence, "missing_bands": missing_bands}
+    more |= {"features": features, "outline": outline}
     more["maps"] = None if maps is None else [name.strip() for name in maps.split(",")]
     with plain_warnings() as notes:
         trained, cube = hb.load(run_file(run)), hb.open_image(image, **given(reading))

@@ -2,13 +2,14 @@
 
 import shutil
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from pymc_hb.cli.console import INTERRUPTED, say
 from pymc_hb.cli.options import flag
 from pymc_hb.errors import InputError
+from pymc_hb.files import claimed
 from pymc_hb.products.ownership import REPORT, RUN
 
 if TYPE_CHECKING:
@@ -50,16 +51,23 @@ def run_and_write(
             claim.touch()
     except OSError as error:
         raise InputError(f"Cannot write to {out}: {error.strerror}.") from error
+    stack = ExitStack()
+    if not stack.enter_context(claimed(out / f".{TILES}")):
+        raise InputError(
+            f"Another command is writing to {out}. Wait for it, or choose another folder."
+        )
     try:
         result = run(tiles)
         result._run.notes = list(dict.fromkeys([*notes, *result.notes]))
-        write_folder(result._run, out, overwrite, command(result), polygons)
+        result._run.command = command(result)
+        write_folder(result._run, out, overwrite, None, polygons)
         if claim.exists() and tiles.exists() and not result.partial:
             # Large maps are read from the tiles as they are used.
             is_lazy = any(values.chunks for values in result.maps.values())
             result = _reopened(out / RUN) if is_lazy else result
             shutil.rmtree(tiles, ignore_errors=True)
     finally:
+        stack.close()
         if not tiles.exists():
             claim.unlink(missing_ok=True)
         if is_new:

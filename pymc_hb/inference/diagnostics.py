@@ -314,7 +314,7 @@ def worst_figures(draws: np.ndarray, columns: tuple[str, ...]) -> list[float]:
     """For draws (chain, draw, ...). Elements that are constant or not finite have no figures."""
     import arviz as az
 
-    values = draws.reshape(*draws.shape[:2], -1).astype(float)
+    values = draws.reshape(*draws.shape[:2], -1).astype(float, order="C")
     values = values[..., np.isfinite(values).all((0, 1))]
     values = values[..., values.std((0, 1)) > 0]
     if values.size == 0 or values.shape[1] < 8:

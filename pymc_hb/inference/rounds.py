@@ -97,6 +97,9 @@ def gather(chains: Chains, schedule: Schedule, is_overfitted: bool) -> Run:
     if first.held_out:
         sums = np.sum([summary.held_out_sums for summary in chains.summaries], 0)
         run.held_out_score, run.held_out_agreement = first.held_out.figures(sums)
+        confusion = np.zeros((sums.shape[1] - 2,) * 2)
+        np.add.at(confusion, (first.held_out.given, sums[:, 2:].argmax(1)), 1)
+        run.held_out_confusion = confusion.tolist()
     run.summarised = sorted(field.options.token for field in chains.structure.fields.values())
     run.observed_data = observed_group(view.model, view.observed)
     run.recipe = _endmembers(chains, context, run)

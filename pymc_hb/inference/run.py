@@ -36,6 +36,8 @@ class Run:
     """The spectra of the classes and the clusters, and each band's misfit."""
     label_shapes: xr.Dataset | None = None
     """The user's own polygons with their attributes, by patch."""
+    label_record: xr.Dataset | None = None
+    """The files and features that the labels came from, and which the user has checked."""
 
     version: str = __version__
     settings: dict[str, Any] = field(default_factory=dict)
@@ -70,6 +72,16 @@ class Run:
     """The variables that the verdict judges only by what they do to the map."""
     matches: dict[str, list] | None = None
     """The columns of the table of library spectra that the endmembers were named by."""
+    sources: dict[str, Any] | None = None
+    """How to open the inputs again, and how to tell that they are the same."""
+    held_out_confusion: list[list[float]] | None = None
+    """The labels by their given class (rows), and that predicted without their site."""
+    places_to_ask: list[list[int]] = field(default_factory=list)
+    """The rows and columns where new labels would teach the class model most, the best first."""
+    command: str | None = None
+    """The command line that made it."""
+    edits: list[str] = field(default_factory=list)
+    """The calls that changed the class map after the fit."""
     at_chance: bool = False
     """Whether held-out labels were predicted no better than by chance."""
 
@@ -85,7 +97,18 @@ class Run:
 
     def applied(self, maps: xr.Dataset, **changes: Any) -> "Run":
         """With the `maps` of another image, and nothing that belongs to its own."""
-        return replace(self, maps=maps, pixel_draws=None, label_shapes=None, **changes)
+        return replace(
+            self,
+            maps=maps,
+            pixel_draws=None,
+            label_shapes=None,
+            label_record=None,
+            sources=None,
+            command=None,
+            edits=[],
+            places_to_ask=[],
+            **changes,
+        )
 
     def was_sampled_as(self, schedule: Schedule) -> bool:
         draws = None if self.chose_draws else self.settings["draws"]

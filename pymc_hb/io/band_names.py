@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import date
+from datetime import date, timedelta
+from itertools import takewhile
 
 import numpy as np
 
@@ -11,13 +12,26 @@ from pymc_hb.errors import InputError, warn_input
 
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_./]?)(\d\d)\2(\d\d)(?:T[\d:]+)?(?!\d)")
 _MONTH = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_])(\d\d)()(?!\d)")
+_DAY_OF_YEAR = re.compile(r"(?i)(?:doy_?|(?<![a-z\d])a?)((?:19|20)\d\d)[-_]?([0-3]\d\d)(?!\d)")
+_SYNONYMS = {"swir1": "swir16", "swir2": "swir22", "nir8": "nir", "nearinfrared": "nir"}
 # Dates are the same time of year within half their usual spacing, and within these many days.
 _TOLERANCE_DAYS = (10, 31)
+
+
+def _shared(lists: list[list[str]]) -> int:
+    """How many words all the `lists` start with."""
+    return len(list(takewhile(lambda words: len(set(words)) == 1, zip(*lists, strict=False))))
 
 
 def comparable(names: Iterable[object]) -> list[str] | None:
     """Names in one spelling, if each band has its own. B2, b02, SR_B2 and Band 2 are the same."""
     found = [re.sub(r"(?<!\d)0+(?=\d)", "", str(name).casefold().strip()) for name in names]
+    # What all of them share, such as the site or the scene, tells no band from another.
+    words = [re.split(r"[\s_.-]+", name) for name in found]
+    start, end = map(_shared, (words, [own[::-1] for own in words]))
+    if len(words) > 1 and all(len(own) > start + end for own in words):
+        found = ["_".join(own[start : len(own) - end]) for own in words]
+    found = [_SYNONYMS.get(name.replace("_", ""), name) for name in found]
     found = [re.sub(r"^(?:sr_)?(?:band|b)?[ _]?(\d+a?)$", r"b\1", name) for name in found]
     return found if all(found) and len(set(found)) == len(found) else None
 
@@ -28,6 +42,9 @@ def _dated(name: str) -> tuple[date | None, str]:
         with suppress(ValueError):
             day = date(int(match[1]), int(match[3]), int(match[4] or 15))
             return day, (name[: match.start()] + name[match.end() :]).strip("_-. ")
+    if match := _DAY_OF_YEAR.search(name):
+        day = date(int(match[1]), 1, 1) + timedelta(int(match[2]) - 1)
+        return day, (name[: match.start()] + name[match.end() :]).strip("_-. ")
     return None, name
 
 

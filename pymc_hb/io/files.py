@@ -122,6 +122,10 @@ def members(path: Path) -> dict[str, str]:
         with tarfile.open(path) as bundle:
             names = [name.removeprefix("./") for name in bundle.getnames()]
             start = f"/vsitar/{path}"
+            if path.suffix.lower() != ".tar" and first_bytes(path, 2) != b"\x1f\x8b":
+                # GDAL goes by the name, and would take a plain tar for a compressed one.
+                parts = (f"/vsisubfile/{item.offset_data}_{item.size},{path}" for item in bundle)
+                return dict(sorted(zip(names, parts, strict=True)))
     else:
         return {}
     return {name: f"{start}/{name}" for name in sorted(names) if "/._" not in f"/{name}"}

@@ -123,7 +123,9 @@ class Grid:
         x, y = self.to_map(x, y, crs)
         with np.errstate(invalid="ignore"):  # Points that cannot be projected are infinite.
             if turn := self.turn:
-                x, middles = (x, x) if shape_of_point is None else _joined(x, shape_of_point, turn)
+                x, middles = (
+                    (x, x) if shape_of_point is None else unwrapped(x, shape_of_point, turn)
+                )
                 turns = (middles - self.outline()[0].mean()) / turn
                 # The far edge of a grid of the whole Earth stays where it is.
                 x = x - turn * np.where(abs(turns) > 0.5 + 1e-9, np.round(turns), 0)
@@ -144,7 +146,7 @@ class Grid:
         return describe_extent((x.min(), y.min(), x.max(), y.max()), self.crs)
 
 
-def _joined(x: np.ndarray, shape: np.ndarray, turn: float) -> tuple[np.ndarray, np.ndarray]:
+def unwrapped(x: np.ndarray, shape: np.ndarray, turn: float) -> tuple[np.ndarray, np.ndarray]:
     """Longitudes without their jumps at the antimeridian, and the middle of each one's shape."""
     is_first = np.diff(shape, prepend=-1) != 0
     starts, number = np.flatnonzero(is_first), np.cumsum(is_first) - 1

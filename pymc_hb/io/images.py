@@ -20,6 +20,7 @@ from pymc_hb.io.quality import is_quality_band
 from pymc_hb.io.rasters import alignment, open_cube
 from pymc_hb.io.rasters.raster import Raster, Selection, check_size
 from pymc_hb.io.resampling import format_band_numbers, parse_band_numbers
+from pymc_hb.io.units import check_reflectance
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,6 +33,7 @@ def open_image(
     *,
     variable: str | None = None,
     mask: PathLike | ArrayLike | None = None,
+    mask_values: str | None = None,
     exclude_bands: str | Iterable[int] | None = None,
     time: Any = None,
     pixel_size: float | None = None,
@@ -54,6 +56,9 @@ def open_image(
         True, non-zero or inside a polygon where a pixel is to be left out. A quality band such as
         QA_PIXEL, SCL or Fmask is decoded, and leaves out fill, cloud and cloud shadow. A STAC item
         is masked by its own, unless this is ``"none"`` or names another of its assets.
+    mask_values : str, optional
+        The mask's values that leave a pixel out, whatever its name: ``"0"``, ``"3,8,9"`` or
+        ``">=50"``.
     exclude_bands : str or list of int, optional
         Bands to drop, counted from 1: ``[1, 2, 108]`` or ``"1-5,108"``.
     time : str, optional
@@ -77,10 +82,19 @@ def open_image(
     import xarray as xr
 
     from pymc_hb.io.objects import files_behind
+    from pymc_hb.io.rasters.scenes import with_overpasses_joined
+    from pymc_hb.io.rasters.stac_items import as_sources
 
-    parts: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    parts: list[Any] = as_sources(source)
+    options = {"variable": variable, "mask": mask, "exclude_bands": exclude_bands, "time": time}
+    options |= {"pixel_size": pixel_size, "mosaic": mosaic or None, "bounds": bounds}
+    options["mask_values"] = mask_values
     asset = mask if isinstance(mask, str) and _names_an_asset(mask, parts) else None
     mask = None if asset else mask
+    if mask_values is not None and mask is None:
+        raise InputError(
+            "mask_values (--mask-values) needs a mask (--mask) that is a raster or an array."
+        )
     request = Selection(
         "image",
         variable,
@@ -94,7 +108,7 @@ def open_image(
             raise InputError(
                 "mosaic and pixel_size are for files. Use rioxarray on an xarray object."
             )
-        image, cube, bands = _from_object(source, request, mask, exclude_bands, bounds)
+        image, cube, bands = _from_object(source, request, mask, mask_values, exclude_bands, bounds)
     else:
         cube = _open_files(parts, request, mosaic)
         if bounds is not None:
@@ -102,7 +116,11 @@ def open_image(
             mask, cube = _mask_in(window, mask, cube), cropped(cube, window)
         check_size(cube.name, cube.grid.shape, cube.n_bands)
         blank = xr.DataArray(np.broadcast_to(np.float32(0), cube.grid.shape), dims=("y", "x"))
-        left_out = None if mask is None else _left_out([mask], cube.grid.attach(blank))[..., 0]
+        left_out = (
+            None
+            if mask is None
+            else _left_out([mask], cube.grid.attach(blank), mask_values)[..., 0]
+        )
         bands = _usable_bands(cube, exclude_bands)
         image = cube.grid.attach(lazy_image(cube, bands, left_out))
         shown = (without_secrets(p) if isinstance(p, str | os.PathLike) else "STAC" for p in parts)
@@ -112,12 +130,33 @@ def open_image(
             image = image.assign_coords({name: ("band", values[bands], {"units": "nm"})})
     if cube.band_names and any(cube.band_names):
         image = image.assign_coords(band_name=("band", np.array(cube.band_names)[bands]))
+    image = with_overpasses_joined(image)
     image.encoding["sources"] = files_behind(*parts, mask)
+    image.encoding["origin"] = origin(parts, options)
     return image
 
 
+def origin(sources: list[Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The call that opens files again, as JSON can hold it. It is empty if it needs an object."""
+
+    def kept(value: Any) -> Any:
+        if isinstance(value, str | os.PathLike):
+            return os.path.abspath(value) if os.path.exists(value) else without_secrets(value)
+        if isinstance(value, list | tuple | range):
+            return list(map(kept, value))
+        if not isinstance(value, int | float | np.number):
+            raise TypeError
+        return np.asarray(value).item()
+
+    try:
+        given = {name: kept(value) for name, value in options.items() if value is not None}
+        return {"source": kept(sources), "options": given}
+    except TypeError:
+        return {}
+
+
 def _names_an_asset(mask: str, sources: list[Any]) -> bool:
-    from pymc_hb.io.rasters.stac import is_item
+    from pymc_hb.io.rasters.stac_items import is_item
 
     if not re.fullmatch(r"[\w:-]+", mask) or os.path.exists(mask):
         return False
@@ -131,17 +170,18 @@ def _mask_in(window: Window, mask: Any, whole: Raster) -> Any:
     return mask[window] if is_bare and mask.shape == whole.grid.shape else mask
 
 
-def _left_out(masks: list[Any], like: xr.DataArray) -> np.ndarray:
+def _left_out(masks: list[Any], like: xr.DataArray, rule: str | None) -> np.ndarray:
     """(y, x, mask)."""
     from pymc_hb.io.masks import check_some_are_kept, read_mask
 
-    return check_some_are_kept(np.stack([read_mask(mask, like) for mask in masks], axis=-1))
+    return check_some_are_kept(np.stack([read_mask(mask, like, rule) for mask in masks], axis=-1))
 
 
 def _from_object(
     source: xr.DataArray | xr.Dataset,
     request: Selection,
     mask: Any,
+    mask_values: str | None,
     exclude_bands: Any,
     bounds: Any,
 ) -> tuple[xr.DataArray, Raster, np.ndarray]:
@@ -170,7 +210,7 @@ def _from_object(
             masks = [
                 mask.isel({layout.time: np.argmax(mask[layout.time].values == d)}) for d in dates
             ]
-        left_out = _left_out(masks, image)
+        left_out = _left_out(masks, image, mask_values)
         if len(masks) == 1:
             image = image.where(~xr.Variable(("y", "x"), left_out[..., 0]))
         else:
@@ -223,6 +263,8 @@ class _LazyImage:
 
 
 def _open_files(paths: list[Any], request: Selection, are_tiles: bool) -> Raster:
+    from pymc_hb.io.rasters.scenes import joined, with_known_band
+
     if not paths:
         raise InputError("No image file was given.")
     if len(paths) > 1 and not are_tiles:
@@ -231,7 +273,9 @@ def _open_files(paths: list[Any], request: Selection, are_tiles: bool) -> Raster
     if len(cubes) == 1 and request.pixel_size is None:
         return cubes[0]
     with reading(", ".join(cube.name for cube in cubes)):
-        cube = (alignment.mosaic if are_tiles else alignment.stack)(cubes, request.pixel_size)
+        cube = (alignment.mosaic if are_tiles else joined)(
+            list(map(with_known_band, cubes)), request.pixel_size
+        )
     if cube.n_bands > MAX_BANDS:
         raise InputError(f"The files have {cube.n_bands} bands in all. The limit is {MAX_BANDS}.")
     return cube
@@ -275,6 +319,8 @@ def _empty_bands(cube: Raster, bands: np.ndarray) -> np.ndarray:
         if not bands.size:
             break
         values = cube.read(rows, slice(0, width), bands)
+        if rows is middle and cube.wavelengths is not None:
+            check_reflectance(cube.name, values[0], cube.wavelengths[bands])
         stored_zero = cube.per_band(cube.offset)[bands].astype(np.float32)
         bands = bands[(np.isnan(values) | (values == stored_zero)).all(axis=(0, 1))]
     return bands

@@ -51,15 +51,19 @@ def read_map(
 ) -> tuple[np.ndarray, Raster]:
     """The values (y, x) of a one-band raster on `grid`, and the raster as it was opened."""
     cube = open_cube(source, Selection("map", variable, option, grid.shape))
+    return aligned_map(cube, grid), cube
+
+
+def aligned_map(cube: Raster, grid: Grid) -> np.ndarray:
     bands = np.flatnonzero(cube.per_band(cube.good) | (cube.n_bands == 1))
     if len(bands) != 1:
         raise InputError(f"{cube.name} has {cube.n_bands} bands; expected a map with one.")
-    with reading(source):
+    with reading(cube.name):
         aligned = align(cube, grid)
     values, columns = np.empty(grid.shape), slice(0, grid.shape[1])
     for rows in aligned.row_slices(n_bands=2):  # A float64 band takes the room of two.
         values[rows] = aligned.read(rows, columns, bands, np.float64)[..., 0]
-    return values, cube
+    return values
 
 
 def as_map(source: Any, like: xr.DataArray, what: str) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The pixels that a mask leaves out, whether it is a raster, polygons or an array."""
 
 import os
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.addresses import Address
-from pymc_hb.io.files import located, reading
+from pymc_hb.io.files import listing, located, reading
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.labels import is_raster
 from pymc_hb.io.objects import on_grid_of
@@ -19,10 +21,17 @@ from pymc_hb.io.rasters.alignment import align
 from pymc_hb.io.rasters.raster import Selection
 
 _OPTION = "mask (--mask)"
+_RULE = "mask_values (--mask-values)"
+_CLEAR = re.compile(
+    r"(?i)(?<![a-z])(data[ _-]?mask|valid(ity|mask|data)?|clear|usable|good|keep|footprint"
+    r"|cloud[ _-]?free)(?![a-z])"
+)
+_NOT = re.compile(r"(?i)(?<![a-z])(no|not|non)(?![a-z])")
+_CHANCE = re.compile(r"(?i)prb|prob|score|(?<![a-z])(cld|clp|cs_cdf)(?![a-z])")
 _ONE_ARRAY = "a file that holds only that array"
 
 
-def read_mask(mask: Any, like: xr.DataArray) -> np.ndarray:
+def read_mask(mask: Any, like: xr.DataArray, rule: str | None = None) -> np.ndarray:
     """(y, x): true where a pixel of `like` is left out."""
     grid = Grid.of(like)
     try:
@@ -30,25 +39,71 @@ def read_mask(mask: Any, like: xr.DataArray) -> np.ndarray:
         with reading(path or "the mask"):
             if hasattr(mask, "total_bounds") or (path and not is_raster(path)):
                 return _inside_polygons(path or mask, grid)
-            return _from_raster(mask, grid) if path else _from_array(mask, like)
+            return _from_raster(mask, grid, rule) if path else _from_array(mask, like, rule)
     except InputError as error:
         raise InputError(f"{_OPTION}: {error}") from error
 
 
 def check_some_are_kept(left_out: np.ndarray) -> np.ndarray:
     if left_out.all():
-        raise InputError(f"{_OPTION} leaves out every pixel. It must be 0 where pixels are kept.")
+        raise InputError(
+            f"{_OPTION} leaves out every pixel. It must be 0 where pixels are kept, or see"
+            " mask_values."
+        )
     return left_out
 
 
-def _decoded(values: np.ndarray, band: str, file: str, nodata: float) -> np.ndarray:
+def _by_rule(layer: np.ndarray, rule: str) -> np.ndarray:
+    number = r"\s*-?\d*\.?\d+\s*"
+    if not (match := re.fullmatch(rf"\s*(?:([<>]=?)({number})|{number}(,{number})*)", str(rule))):
+        raise InputError(f"{_RULE} takes values such as 0, or 3,8,9, or >=50. Got {rule!r}.")
+    if not match[1]:
+        return np.isin(layer, np.array(str(rule).split(","), float).astype(layer.dtype))
+    compare = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+    return compare[match[1]](layer, float(match[2]))
+
+
+def _by_meaning(layer: np.ndarray, name: str, legend: Mapping[int, str]) -> np.ndarray:
+    """For a mask that no product defines: by its legend, its values and its name."""
+    values, name = np.unique(layer[np.isfinite(layer)]), name.strip() or "It"
+    if clear := [
+        code for code, word in legend.items() if _CLEAR.search(word) and not _NOT.search(word)
+    ]:
+        warn_input(
+            f"{name}: pixels are left out unless they are {listing(legend[x] for x in clear)}."
+        )
+        return np.isfinite(layer) & ~np.isin(layer, clear)
+    is_noisy = len(values) > 20 and np.mean(np.diff(layer)[layer[:, 1:] > 0] != 0) > 0.5
+    if len(values) > 2 and values[0] >= 0 and (_CHANCE.search(name) or values[-1] <= 1 or is_noisy):
+        raise InputError(
+            f"{name} looks like a probability, from {values[0]:.3g} to {values[-1]:.3g}. Say from"
+            f" which value a pixel is left out with {_RULE}, such as"
+            f" '>={0.5 if values[-1] <= 1 else 50}'."
+        )
+    if len(values) <= 2 and _CLEAR.search(name) and not _NOT.search(name):
+        warn_input(f"{name} marks the valid pixels, so those where it is 0 are left out.")
+        return np.nan_to_num(layer) == 0
+    if (share := (found := masked_by(layer, None)).mean()) > 0.5 and share < 1:
+        warn_input(
+            f"{name} leaves out {share:.0%} of the image, where it is not 0. If it marks the pixels"
+            f" to keep, set {_RULE} to 0."
+        )
+    return found
+
+
+def _decoded(
+    values: np.ndarray, band: str, file: str, nodata: float, rule: str | None, legend: Mapping
+) -> np.ndarray:
     layer, band = one_layer(values, band)
+    if rule is not None:
+        return _by_rule(np.where(np.isnan(layer), nodata, layer), rule)
     if coding := coding_of(band, file, layer, nodata):
         coding.announce(file if is_coded(file) or not band else band)
-    return masked_by(layer, coding)
+        return masked_by(layer, coding)
+    return _by_meaning(layer, f"{file} {band}", legend)
 
 
-def _from_raster(source: Any, grid: Grid) -> np.ndarray:
+def _from_raster(source: Any, grid: Grid, rule: str | None) -> np.ndarray:
     cube = open_cube(source, Selection("map", None, _ONE_ARRAY, grid.shape))
     usable = np.flatnonzero(cube.per_band(cube.good) | (cube.n_bands == 1))
     names = [cube.band_names[i] if cube.band_names else "" for i in usable]
@@ -58,7 +113,7 @@ def _from_raster(source: Any, grid: Grid) -> np.ndarray:
     for rows in aligned.row_slices(2 * len(chosen)):
         values[rows] = aligned.read(rows, columns, usable[chosen])
     nodata = cube.per_band(cube.nodata)[usable[chosen[0]]]
-    return _decoded(values, names[chosen[0]], cube.name, nodata)
+    return _decoded(values, names[chosen[0]], cube.name, nodata, rule, cube.class_names)
 
 
 def _band_names(mask: xr.DataArray, count: int) -> list[str]:
@@ -69,12 +124,15 @@ def _band_names(mask: xr.DataArray, count: int) -> list[str]:
         listed = listed[numbers.astype(int) - 1]
     coords = (np.ravel(item) for item in mask.coords.values() if item.dtype.kind in "OUT")
     for names in (*coords, np.array([str(mask.name)]), listed):
-        if len(names) == count and any(is_coded(str(name)) for name in names):
+        if len(names) == count and any(
+            is_coded(name) or _CLEAR.search(name) or _CHANCE.search(name)
+            for name in map(str, names)
+        ):
             return list(map(str, names))
     return list(map(str, listed)) if len(listed) == count else [""] * count
 
 
-def _from_array(mask: Any, like: xr.DataArray) -> np.ndarray:
+def _from_array(mask: Any, like: xr.DataArray, rule: str | None) -> np.ndarray:
     shape = Grid.of(like).shape
     if isinstance(mask, xr.Dataset):
         mask = mask.to_dataarray("band")
@@ -86,15 +144,23 @@ def _from_array(mask: Any, like: xr.DataArray) -> np.ndarray:
             f" shape {np.shape(mask)}."
         )
     if not is_named:
-        return masked_by(values, None)
+        is_plain = values.dtype == bool and rule is None
+        return values if is_plain else _decoded(values[..., None], "", "", np.nan, rule, {})
     file = Address(str(mask.encoding.get("source", ""))).name
     names = _band_names(mask, values.shape[2])
     chosen = mask_bands(names, file)
-    if mask.dtype == bool and len(chosen) == 1:
+    if mask.dtype == bool and len(chosen) == 1 and rule is None:
         return masked_by(values[..., chosen[0]], None)
     said = mask.encoding | mask.attrs
     nodata = said.get("_FillValue", said.get("nodata", np.nan))
-    return _decoded(values[..., chosen], names[chosen[0]], file, nodata)
+    legend = dict(
+        zip(
+            np.ravel(said.get("flag_values", [])).tolist(),
+            said.get("flag_meanings", "").split(),
+            strict=False,
+        )
+    )
+    return _decoded(values[..., chosen], names[chosen[0]], file, nodata, rule, legend)
 
 
 def _inside_polygons(source: Path | Address | Any, grid: Grid) -> np.ndarray:

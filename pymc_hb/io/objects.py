@@ -1,6 +1,7 @@
 """xarray objects, read as files are: by their attributes and their coordinates."""
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import xarray as xr
 from pymc_hb.errors import InputError
 from pymc_hb.io.addresses import is_address
 from pymc_hb.io.grid import Grid
+from pymc_hb.io.labels.origins import LAYERS
 from pymc_hb.io.rasters.alignment import align
 from pymc_hb.io.rasters.named import Layout, describe, find_layout
 from pymc_hb.io.rasters.netcdf_grid import inherited
 from pymc_hb.io.rasters.packing import decoded
 from pymc_hb.io.rasters.raster import Raster, Selection
+from pymc_hb.io.units import is_scaled_already
 
 
 def _variables(source: xr.DataArray | xr.Dataset) -> dict[str, xr.DataArray]:
@@ -22,6 +25,24 @@ def _variables(source: xr.DataArray | xr.Dataset) -> dict[str, xr.DataArray]:
     if isinstance(source, xr.Dataset):
         return coords | {str(name): item for name, item in source.data_vars.items()}
     return coords | {"the array": source}
+
+
+def _truly_packed(array: xr.DataArray, layout: Layout, what: str) -> xr.Variable:
+    """xarray keeps a scale in the attributes, through the very arithmetic that applies it."""
+    variable, attrs = array.variable, array.attrs
+    gain, offset = attrs.get("scale_factor", attrs.get("scales", 1)), attrs.get("add_offset", 0)
+    if variable.dtype.kind != "f" or np.all(np.equal(gain, 1)):
+        return variable
+    rows = np.linspace(0, variable.sizes[layout.y] - 1, 5).astype(int)
+    if not is_scaled_already(f"The {what}", variable.isel({layout.y: rows}).values, gain, offset):
+        return variable
+    variable = variable.copy(deep=False)
+    variable.attrs = {
+        k: x for k, x in attrs.items() if not re.match("scale|add_offset|offsets|valid_", k)
+    }
+    if (fill := attrs.get("_FillValue")) is not None:
+        variable.attrs["_FillValue"] = float(fill) * np.ravel(gain)[0] + np.ravel(offset)[0]
+    return variable
 
 
 def open_object(
@@ -36,7 +57,9 @@ def open_object(
     raster = describe(f"The {what}", layout, variables, attrs, None)
     if raster.band_names == ["the array"]:
         raster.band_names = None
-    values = layout.cube([decoded(variables[name].variable) for name in layout.names])
+    values = layout.cube(
+        [decoded(_truly_packed(variables[name], layout, what)) for name in layout.names]
+    )
     array = raster.grid.attach(xr.DataArray(values, dims=("y", "x", "band")))
     for axis, dim in (("y", layout.y), ("x", layout.x)):
         # The user's own coordinates stay to the last digit, unless they had to be corrected.
@@ -91,7 +114,7 @@ def on_grid_of(value: Any, like: xr.DataArray, what: str, is_map: bool = True) -
     layers = {
         str(n): c.transpose(*plane).values
         for n, c in value.coords.items()
-        if n in ("patch", "confidence") and c.ndim == 2
+        if n in LAYERS and c.ndim == 2
     }
     data, positions = array.data, _positions(array, raster.grid, like, what)
     if positions is not None:
@@ -101,7 +124,7 @@ def on_grid_of(value: Any, like: xr.DataArray, what: str, is_map: bool = True) -
             return np.where(positions.T >= 0, taken, outside).T
 
         data = moved(data, np.nan)
-        layers = {n: moved(layer, -1 if n == "patch" else np.nan) for n, layer in layers.items()}
+        layers = {n: moved(layer, LAYERS[n]) for n, layer in layers.items()}
     coords: dict[str, Any] = {name: (("y", "x"), layer) for name, layer in layers.items()}
     if "zero_is_class" in value.coords:
         coords["zero_is_class"] = value["zero_is_class"].item()
@@ -111,9 +134,15 @@ def on_grid_of(value: Any, like: xr.DataArray, what: str, is_map: bool = True) -
     last = str(layout.band) if layout.band == "class_id" else "band"
     if layout.band == "class_id" and last in value.coords:
         coords[last] = value[last].values
+    elif raster.band_names and not is_map:
+        coords["band_name"] = last, raster.band_names
     found = xr.DataArray(data, coords, ("y", "x", last), value.name, attrs)
     found = found.squeeze(last) if is_map else found
     found.encoding["sources"] = files_behind(value)
+    found.encoding |= {n: x for n, x in value.encoding.items() if n in ("has_text_classes", "cell")}
+    origins = value.encoding.get("origins")
+    if origins and positions is None and origins.owner.shape == found.shape:
+        found.encoding["origins"] = origins
     if raster.grid.crs == Grid.of(like).crs:
         found.encoding["shapes"] = value.encoding.get("shapes", {})
     return found
@@ -122,7 +151,7 @@ def on_grid_of(value: Any, like: xr.DataArray, what: str, is_map: bool = True) -
 def files_behind(*inputs: Any) -> list[str]:
     """The files that paths and opened objects came from."""
     found = []
-    for item in inputs:
+    for item in (x for one in inputs for x in (one if isinstance(one, list | tuple) else [one])):
         encoding = item.encoding if isinstance(item, xr.DataArray | xr.Dataset) else {}
         found += [*encoding.get("sources", ()), encoding.get("source"), item]
     paths = (item for item in found if isinstance(item, str | os.PathLike))

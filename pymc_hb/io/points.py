@@ -34,6 +34,18 @@ def _places(found: Any) -> np.ndarray:
     return shapely.bounds(found.shapes)[:, :2]
 
 
+def _without_affixes(table: pd.DataFrame) -> pd.DataFrame:
+    """A tool for interpreting points, or a join, may put its own mark on each of our columns."""
+    found = (re.fullmatch(f"(.*)(?:{DESIGN[1]}|{SEAL})(.*)", str(name)) for name in table)
+    before, after = min(
+        (match.groups() for match in found if match),
+        key=lambda x: len("".join(x)),
+        default=("", ""),
+    )
+    ours = (*DESIGN, SEAL, OLD_TRUTH, "truth", *_PLACE)
+    return table.rename(columns={before + name + after: name for name in ours if name not in table})
+
+
 def _read(path: Path, grid: Grid) -> tuple[pd.DataFrame, np.ndarray]:
     """The table, and where its coordinates put each point."""
     from pymc_hb.io.labels.features import read_features
@@ -41,6 +53,7 @@ def _read(path: Path, grid: Grid) -> tuple[pd.DataFrame, np.ndarray]:
     with reading(path):
         found = read_features(path, grid, None, "a file with one layer", prefer_pixels=True)
     table, lines = pd.DataFrame(found.fields), found.lines or range(1, len(found.shapes) + 1)
+    table = _without_affixes(table)
     # A shapefile cuts names to ten letters.
     names = {plain(form): name for name in (*DESIGN[1:], *_PLACE) for form in (name, name[:10])}
     for column in list(table):
@@ -66,7 +79,7 @@ def _table(points: Any, grid: Grid) -> tuple[pd.DataFrame, np.ndarray]:
     if isinstance(points, str | os.PathLike):
         return _read(existing_path(points), grid)
     try:
-        table = pd.DataFrame(points).reset_index(drop=True)
+        table = _without_affixes(pd.DataFrame(points).reset_index(drop=True))
     except (TypeError, ValueError) as error:
         raise InputError(f"The points must be a table or a file: {error}") from error
     if hasattr(points, "total_bounds") and grid.transform is not None:

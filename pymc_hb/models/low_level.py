@@ -102,8 +102,8 @@ def observe_features(
         )
     else:
         raise InputError(f"covariance must be 'diagonal', 'shared' or 'full', got {covariance!r}.")
-        if covariance == "full" and guess and guess.scales is not None:
-            pm.Deterministic("feature_variances", matrices[:, range(size), range(size)], dims=dims)
+    if covariance == "full" and guess and guess.scales is not None:
+        pm.Deterministic("feature_variances", (matrices * np.eye(size)).sum(-1), dims=dims)
     cov = matrices if covariance == "shared" else matrices[index]
     if heavy_tails:
         return pm.MvStudentT("features", nu=TAIL_DEGREES, mu=means[index], scale=cov, **observed)

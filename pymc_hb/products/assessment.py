@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_hb.errors import collected_notes, warn_input
 from pymc_hb.inference.run import Run
-from pymc_hb.io.zones import read_zones
+from pymc_hb.io.zones import Zones, read_zones
 from pymc_hb.products.areas import FAILING, area_table, error_matrix, failed_classes
 from pymc_hb.products.checked import check
 from pymc_hb.products.ground import any_map
@@ -31,6 +31,8 @@ class Assessment:
     areas: pd.DataFrame | None = None
     shares: pd.DataFrame | None = None
     counts: pd.DataFrame | None = None
+    borders: str = ""
+    """Of the zones, as an SVG path."""
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the name of their file."""
@@ -46,6 +48,17 @@ class Assessment:
         return tables
 
 
+def _borders(zones: Zones | None) -> str:
+    from pymc_hb.products.suspects import outline_path
+
+    if zones is None:
+        return ""
+    step = max(zones.index.shape) // 1000 + 1
+    index = zones.index[::step, ::step]
+    path = outline_path(index, index < len(zones.names), step=step)
+    return path if len(path) < 500_000 else ""
+
+
 def assess_points(
     run: Run, points: Any, zones: Any, zone_field: str | None, method: str, field: str, of: str
 ) -> Assessment:
@@ -53,9 +66,11 @@ def assess_points(
         checked = check(run, points, field, of, read_zones(zones, any_map(run.maps), zone_field))
         by_zone = zone_table(checked, method) if checked.zones else None
     if not checked.is_whole:
-        return Assessment(of, notes, by_zone)
-    matrices = (error_matrix(checked, counts) for counts in (False, True))
-    return Assessment(of, notes, by_zone, area_table(checked, method), *matrices)
+        return Assessment(of, notes, by_zone, borders=_borders(checked.zones))
+    shares, counts = (error_matrix(checked, in_points) for in_points in (False, True))
+    return Assessment(
+        of, notes, by_zone, area_table(checked, method), shares, counts, _borders(checked.zones)
+    )
 
 
 def write_assessment(run: Run, found: Assessment, folder: Path, prefix: str = "") -> list[Path]:
@@ -69,6 +84,14 @@ def write_assessment(run: Run, found: Assessment, folder: Path, prefix: str = ""
         else:
             write_csv(table, path)
             written.append(path)
+    of = "" if found.of == "classes" else f"_of_{found.of}"
+    for name in {
+        f"areas{of}.csv",
+        f"areas{of}_by_zone.csv",
+        f"error_matrix{of}.csv",
+    } - found.tables().keys():
+        if is_ours(path := folder / (prefix + name)):  # It is from other points.
+            path.unlink()
     areas = found.by_zone if found.areas is None else found.areas
     assert areas is not None
     of_classes = found.of == "classes"
@@ -80,6 +103,7 @@ def write_assessment(run: Run, found: Assessment, folder: Path, prefix: str = ""
     }
     if add_section(run, report, "areas", "areas" if of_classes else "transition areas", **content):
         written.append(report)
+        add_section(run, report, "borders", borders=found.borders)
         if of_classes and found.areas is not None:
             content |= {"failed": failed_classes(found.areas), "diagnostics": diagnostics_of(run)}
             add_section(run, report, "verdict", partial=run.partial, **content)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.inference.run import Run
+from pymc_hb.io.classes import ClassTable
 from pymc_hb.io.files import listing
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.maps import values_at
@@ -47,13 +48,13 @@ class Checked:
 
 def _true_ids(cells: pd.Series, names: dict[int, str]) -> np.ndarray:
     """Class ids from ids or names, with NaN for points that are not filled in."""
-    by_name = {" ".join(name.casefold().split()): i for i, name in names.items()}
+    table = ClassTable(names)
 
     def id_of(cell: Any) -> float:
         text = "" if pd.isna(cell) else " ".join(str(cell).casefold().split())
-        if (text := text.removeprefix("'")) in by_name:
-            return by_name[text]
-        if is_missing(text):
+        if (known := table.id_of(text)) is not None:
+            return known
+        if is_missing(text := text.removeprefix("'")):
             return np.nan
         if not (number := pd.to_numeric(text.replace(",", "."), "coerce")) % 1 == 0:
             raise InputError(

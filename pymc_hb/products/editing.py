@@ -72,7 +72,11 @@ def sieve(run: Run, min_pixels: int | None, min_hectares: float | None) -> Run:
             note_input("Without probabilities, each small region took the class it borders most.")
         if islands:
             warn_input(f"{islands:,} regions stay below {words}: no other class borders them.")
-    return _with(run, positions, f"sieved to regions of at least {words}", notes)
+    size = (
+        f"--min-pixels {min_pixels}" if min_hectares is None else f"--min-hectares {min_hectares}"
+    )
+    found = _with(run, positions, f"sieved to regions of at least {words}", notes)
+    return replace(found, edits=[*run.edits, f"pymc-hb sieve RUN {size} --out NEW"])
 
 
 def with_classes(run: Run, edited: Any) -> Run:
@@ -101,4 +105,12 @@ def with_classes(run: Run, edited: Any) -> Run:
         if outside:
             warn_input(f"{outside:,} edited pixels have no data in the image, and stay blank.")
     found = _with(run, positions, "edited elsewhere", notes)
-    return replace(found, inputs=[*run.inputs, *files_behind(edited)])
+    if "change_probability" in run.maps and "old_classes" in run.maps:
+        # Whoever edits a pixel knows its class, and so whether it has changed.
+        new, chance = found.maps["classes"], run.maps["change_probability"]
+        is_kept = (new == run.maps["classes"]) | chance.isnull()
+        found.maps["change_probability"] = chance.where(
+            is_kept, new != run.maps["old_classes"]
+        ).astype(chance.dtype)
+    edits = [*run.edits, "pymc-hb with-classes RUN EDITED.tif --out NEW"]
+    return replace(found, edits=edits, inputs=[*run.inputs, *files_behind(edited)])

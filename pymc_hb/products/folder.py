@@ -12,7 +12,15 @@ from pathlib import Path
 
 from pymc_hb.errors import InputError
 from pymc_hb.files import abandoned, claimed
-from pymc_hb.products.ownership import AREAS, DEMO_NOTE, EVALUATION, OUTPUTS, is_damaged, is_ours
+from pymc_hb.products.ownership import (
+    AREAS,
+    DEMO_NOTE,
+    EVALUATION,
+    OUTPUTS,
+    is_damaged,
+    is_ours,
+    users_additions,
+)
 from pymc_hb.progress import deferred_interrupt
 
 # A run writes into new/ in a scratch folder. Its turn to change the output folder starts when it
@@ -62,6 +70,12 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[object] = ()) -
             f"{folder / foreign[0]} has the name of a result, but pymc-hb did not write it, so it"
             " is never replaced. Move it, or choose another folder."
         )
+    for name in earlier if overwrite else ():
+        if added := users_additions(folder / name):
+            raise InputError(
+                f"{folder / name} holds {added}, which would be lost. Move that file, or choose"
+                " another folder."
+            )
     if earlier and not overwrite:
         raise InputError(
             f"{folder} holds earlier results, such as {earlier[0]}. Choose another folder, or"

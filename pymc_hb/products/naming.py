@@ -10,9 +10,9 @@ import pandas as pd
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.inference.run import Run
 from pymc_hb.io.libraries import read_library
-from pymc_hb.io.resampling import match_bands
+from pymc_hb.io.resampling import format_band_numbers, match_bands
 from pymc_hb.products.text import endmember_names
-from pymc_hb.scene.band_checks import as_ranges, suspect_bands
+from pymc_hb.scene.band_checks import suspect_bands
 
 FAR_ANGLE, KEPT_RANKS, FEWEST_BANDS = 0.2, 5, 3
 
@@ -31,7 +31,7 @@ def match_table(run: Run, library: Any) -> pd.DataFrame:
         is_covered = (ours >= np.nanmin(theirs) - 10) & (ours <= np.nanmax(theirs) + 10)
         if is_covered.sum() >= FEWEST_BANDS and not is_covered.all():
             warn_input(
-                f"The library covers {is_covered.sum()} of the {len(ours)} bands. Those are compared."
+                f"The library covers {is_covered.sum()} of {len(ours)} bands. Those are compared."
             )
             found = found.isel(band=is_covered)
     spectra = match_bands(library, found)
@@ -39,7 +39,7 @@ def match_table(run: Run, library: Any) -> pd.DataFrame:
         raise InputError(f"The library must have the shape (spectra, bands), got {spectra.shape}.")
     ours, theirs = found.values, np.nan_to_num(spectra.values)
     if (is_bad := suspect_bands(theirs / (abs(theirs).max() or 1), ours)).any():
-        bands = as_ranges(found["band"].values[is_bad])
+        bands = format_band_numbers(found["band"].values[is_bad])
         warn_input(f"The bands {bands} fit no spectrum of the library, and are not compared.")
         ours, theirs = ours[:, ~is_bad], theirs[:, ~is_bad]
     lengths = np.outer(*(np.linalg.norm(rows, axis=1) for rows in (ours, theirs)))

@@ -10,6 +10,7 @@ from pymc_hb.products.endmembers import write_endmembers, write_signatures
 from pymc_hb.products.folder import replacing_run
 from pymc_hb.products.fractions import fraction_name, fraction_totals
 from pymc_hb.products.label_issues import label_issues
+from pymc_hb.products.mending import write_mended
 from pymc_hb.products.ownership import RASTERS, REPORT, RUN, is_ours
 from pymc_hb.products.plots import can_draw, require_image
 from pymc_hb.products.polygons import write_polygons
@@ -59,6 +60,7 @@ def write_folder(
             write_csv(issues.round({"probability": 4}), new / "label_issues.csv")
             if kind := write_issue_layer(run, new / "label_issues.gpkg"):
                 write_issue_style(kind, new / "label_issues.qml")
+        write_mended(run, new)
         if has_transitions(run):
             write_csv(transition_table(run).round(4), new / "transitions.csv")
         if (confusion := old_map_confusion(run)) is not None:
@@ -74,7 +76,7 @@ def write_folder(
             )
         if can_draw(run, "overview"):
             write_overview(run, new / "overview.png")
-        write_report(run, new / REPORT, command)
+        write_report(run, new / REPORT, command, not deliver)
         if deliver:
             for path in list(new.iterdir()):
                 if path.name.partition(".")[0] not in FOR_A_CLIENT:

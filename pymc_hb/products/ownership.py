@@ -1,7 +1,8 @@
 """Which files in a folder an earlier run wrote. A name alone does not show that."""
 
+import csv
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 RASTERS = (
@@ -34,14 +35,14 @@ _MARKS = {
     "endmembers.hdr": b"Made by pymc-hb",
     "purest_pixels.csv": b"endmember,rank,row,column,x,y",
 }
-_LAYERS = (*(f"{name}.tif" for name in RASTERS), "label_issues.gpkg")
+_LAYERS = (*(f"{name}.tif" for name in RASTERS), "mended_labels.tif", "label_issues.gpkg")
 _SIDECARS = {
     **{f"{layer}{ending}": layer for layer in _LAYERS[:-1] for ending in (".aux.xml", ".ovr")},
     **{f"{layer.partition('.')[0]}.qml": layer for layer in _LAYERS},
     **dict.fromkeys(["endmembers.sli", "endmembers.csv", "endmembers_sd.csv"], "endmembers.hdr"),
 }
 """Our styles, and the statistics and pyramids that a GIS adds. They belong to their layer."""
-OUTPUTS = (RUN, *_MARKS, *_LAYERS, "classes.gpkg", *_SIDECARS)
+OUTPUTS = (RUN, *_MARKS, *_LAYERS, "classes.gpkg", "mended_labels.gpkg", *_SIDECARS)
 """Every name that a run's file may have."""
 
 
@@ -67,11 +68,29 @@ def is_ours(path: Path) -> bool:
                 if path.name == "classes.gpkg":
                     styles = layers.execute("select description from layer_styles")
                     return ("Made by pymc-hb",) in styles
+                if path.name == "mended_labels.gpkg":
+                    return layers.execute("select hb_checked from mended_labels") is not None
                 return layers.execute("select suggested_class from label_issues") is not None
         mark = _MARKS[max(filter(path.name.endswith, _MARKS), key=len)]
         return mark in path.read_bytes() and (path.suffix != ".png" or is_ours(path.with_name(RUN)))
     except (OSError, RuntimeError, KeyError, sqlite3.Error):
         return False
+
+
+def users_additions(path: Path) -> str | None:
+    """In words, what the user has added to a file of ours."""
+    with suppress(OSError, sqlite3.Error, csv.Error):
+        if path.name == "label_issues.csv":
+            rows = csv.DictReader(path.read_text("utf-8-sig", "replace").splitlines())
+            return "your decisions" if any(row.get("decision") for row in rows) else None
+        if path.suffix == ".gpkg":
+            with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as file:
+                layers = {name for (name,) in file.execute("select table_name from gpkg_contents")}
+                if own := layers - {path.stem, "layer_styles"}:
+                    return f"your layer {min(own)!r}"
+                if file.execute("select 1 from label_issues where decision != ''").fetchone():
+                    return "your decisions"
+    return None
 
 
 def is_damaged(path: Path) -> bool:

@@ -1,5 +1,7 @@
 """Points to visit: a probability sample that validates the map, and where new labels would help."""
 
+from numbers import Integral
+
 import numpy as np
 import pandas as pd
 from scipy import ndimage
@@ -12,7 +14,7 @@ from pymc_hb.io.zones import Zones
 from pymc_hb.products.class_map import ClassMap, class_map
 from pymc_hb.products.design import design_columns
 from pymc_hb.products.ground import places
-from pymc_hb.products.strata import check_count, stratify
+from pymc_hb.products.strata import check_count, count_for, stratify
 from pymc_hb.products.transitions import map_of
 from pymc_hb.products.zonal import FEW_POINTS
 
@@ -25,9 +27,19 @@ def _table(run: Run, mapped: ClassMap, flat: np.ndarray) -> pd.DataFrame:
 
 
 def validation_points(
-    run: Run, count: int, seed: int | None, zones: Zones | None, of: str, blind: bool
+    run: Run,
+    count: int | None,
+    margin: float | None,
+    seed: int | None,
+    zones: Zones | None,
+    of: str,
+    blind: bool,
 ) -> pd.DataFrame:
     mapped = map_of(run, of)
+    if count is not None and margin is not None:
+        raise InputError("Give either the number of points or a margin, not both.")
+    if count is None:
+        count = 300 if margin is None else count_for(mapped, margin, zones)
     strata = stratify(mapped, count, zones)
     table = _table(run, mapped, strata.draw(np.random.default_rng(seed)))
     rows, columns = table[["row", "col"]].to_numpy().T
@@ -46,9 +58,25 @@ def validation_points(
 
 
 def label_next(run: Run, count: int) -> pd.DataFrame:
-    """Doubtful pixels, each far from the others in the image or in what it may be."""
+    """The places that the class model asks for, and after those, doubtful ones that lie apart."""
     if (mapped := class_map(run)).probabilities is None:
         raise InputError("label_next needs the class_probabilities, which this result lacks.")
+    rows, columns = np.array(run.places_to_ask, int).reshape(-1, 2).T
+    flat = rows * run.maps.sizes["x"] + columns
+    if flat.size:
+        flat = flat[np.isnan(values_at(run.maps["labels"], rows, columns))]
+    if not isinstance(count, Integral) or not 0 < count <= len(flat):
+        flat = pd.unique(np.r_[flat, _doubtful_places(run, count)])
+    table = _table(run, mapped, flat[:count])
+    chances = values_at(mapped.probabilities, *table[["row", "col"]].to_numpy().T)
+    own = chances[range(len(table)), mapped.positions_of(table["mapped_class"].to_numpy())]
+    return table.assign(
+        **{"doubt": (1 - own.astype(float)).round(3), "class": pd.Series(None, table.index, object)}
+    )
+
+
+def _doubtful_places(run: Run, count: int) -> np.ndarray:
+    """Flat positions of doubtful pixels, each far from the others in the image or in its class."""
     maps, step = run.maps, int(np.ceil(np.sqrt(run.maps["classes"].size / 250_000)))
     shares = maps["class_probabilities"][::step, ::step].values
     valid, top = np.isfinite(shares[..., 0]), np.sort(np.nan_to_num(shares), -1)
@@ -68,5 +96,4 @@ def label_next(run: Run, count: int) -> pd.DataFrame:
         far = np.minimum(np.linalg.norm(places - places[best], axis=1) / reach, 1)
         other = np.minimum(np.linalg.norm(beliefs - beliefs[best], axis=1) + 0.4, 1)
         apart = np.minimum(apart, np.sqrt(far) * other)
-    table = _table(run, mapped, step * places[chosen] @ [maps.sizes["x"], 1])
-    return table.assign(doubt=doubt[is_open][chosen].round(3))
+    return step * places[chosen] @ [maps.sizes["x"], 1]

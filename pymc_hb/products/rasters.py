@@ -16,9 +16,10 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from pymc_hb.files import GuardedFile
+from pymc_hb.inference.pooling import no_class
 from pymc_hb.inference.run import Run
 from pymc_hb.io.grid import Grid
-from pymc_hb.products.palette import CATEGORICAL, categories, to_bytes
+from pymc_hb.products.palette import CATEGORICAL, categories, class_colors, to_bytes
 from pymc_hb.products.text import endmember_names, printable
 
 BLOCK = 256
@@ -45,6 +46,13 @@ def write_raster(run: Run, name: str, path: Path) -> None:
                 raster.update_tags(band, CLASS_ID=class_id)
         for window, strip in _strips(values):
             raster.write(strip.astype(np.float32, copy=False), window=window)
+
+
+def write_labels(run: Run, path: Path) -> None:
+    values, colors = run.maps["labels"], class_colors(run)
+    blank = no_class(run.maps["class_id"].values)
+    values = values.fillna(blank).astype(np.int32).assign_attrs(no_data=blank)
+    _write_categories(path, {"TIFFTAG_SOFTWARE": "pymc-hb"}, values, run.class_names, colors)
 
 
 def _strips(values: xr.DataArray) -> Iterator[tuple[Window, np.ndarray]]:

@@ -5,26 +5,36 @@ import hashlib
 import io
 import re
 import warnings
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
+import dask
 import matplotlib.style
+import pandas as pd
 
 from pymc_hb.files import whole_file
 from pymc_hb.inference.diagnostics import MAX_R_HAT, MIN_ESS, Diagnostics, diagnose
 from pymc_hb.inference.run import Run
 from pymc_hb.products import plots
 from pymc_hb.products.display import evidence_weights, headline, label_figures, template
+from pymc_hb.products.fractions import fraction_name, fraction_totals
 from pymc_hb.products.label_issues import label_issues
-from pymc_hb.products.palette import class_colors, transition_colors
+from pymc_hb.products.palette import (
+    class_colors,
+    cluster_colors,
+    endmember_colors,
+    transition_colors,
+)
 from pymc_hb.products.plots.maps import MAX_NUMBERED
+from pymc_hb.products.subtypes import subtype_table
+from pymc_hb.products.suspects import suspects_of
 from pymc_hb.products.tables import mapped_areas
 from pymc_hb.products.transitions import has_transitions, old_map_confusion, transition_table
-from pymc_hb.products.viewer import data_url, map_view
+from pymc_hb.products.viewer import data_url, map_facts, map_layers
 
 MAX_TRANSITIONS = 20
 
-_SHOWN_ELSEWHERE = ("overview", "image", "classes", "uncertainty", "novelty")
+_SHOWN_ELSEWHERE = ("overview", "image", "classes", "uncertainty", "novelty", "composite")
 
 
 def _png(run: Run, name: str, dpi: int) -> bytes:
@@ -64,18 +74,29 @@ def _python_call(run: Run) -> str:
     return f"{call}({', '.join(inputs + keywords)})"
 
 
+def _scene_name(run: Run) -> str:
+    sources = ((run.sources or {}).get("image") or {}).get("source") or run.inputs[:1]
+    return PurePath(str(sources[0]).partition("?")[0]).stem if sources else ""
+
+
 def diagnostics_of(run: Run) -> Diagnostics | None:
     return run.derived(diagnose) if "chain" in run.posterior.sizes else None
 
 
-def write_report(run: Run, path: Path, command: str | None = None) -> None:
+def write_report(run: Run, path: Path, command: str | None = None, is_private: bool = True) -> None:
+    """A report that is not `is_private` leaves out the command, which has the analyst's paths."""
     pictures = {
         name: data_url(_png(run, name, 120))
         for name in plots.PLOTS
         if name not in _SHOWN_ELSEWHERE and plots.can_draw(run, name)
     }
     has_classes = "classes" in run.maps
-    script = template("viewer.js").render()
+    script = "\n".join(template(name).render() for name in ("viewer.js", "suspects.js"))
+    with dask.config.set(scheduler="sync"):
+        layers, facts = map_layers(run), map_facts(run) | suspects_of(run)
+    totals = fraction_totals(run, None) if fraction_name(run) else None
+    materials = [] if totals is None else list(totals.index[:-1])
+    ids, held_out = list(run.class_names), run.held_out_confusion
     page = template("report.html").render(
         run=run,
         headline=headline(run),
@@ -96,10 +117,19 @@ def write_report(run: Run, path: Path, command: str | None = None) -> None:
         areas=mapped_areas(run) if has_classes else None,
         issues=label_issues(run),
         weights=evidence_weights(run),
-        view=map_view(run),
+        layers=layers,
+        page=facts,
+        scene=_scene_name(run),
+        held_out=held_out and pd.DataFrame(held_out, ids, ids),
+        subtypes=subtype_table(run),
+        cluster_colors=cluster_colors(run) if "clusters" in run.maps else {},
+        totals=totals,
+        material_colors=dict(zip(materials, endmember_colors(materials), strict=True)),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        command=command or _python_call(run),
+        command="\n".join([command or run.command or _python_call(run), *run.edits])
+        if is_private
+        else None,
         version=run.version,
     )
     _write_page(page, path)
@@ -120,11 +150,17 @@ def add_section(run: Run, path: Path, name: str, place: str | None = None, **con
         path.read_text("utf-8", "replace"),
         count=1,
     )
+    if found and place == "verdict":
+        # Measured figures take the place of those about the training labels.
+        page = re.sub("(?s)<!-- unchecked -->.*?<!-- /unchecked -->", "", page)
     if found:
         _write_page(page, path)
     return bool(found)
 
 
 def _write_page(page: str, path: Path) -> None:
+    sections = re.findall(r'<section id="([\w-]+)">\s*<h2>([^<]+)</h2>', page)
+    links = "".join(f'<a href="#{key}">{title}</a>' for key, title in sections)
+    page = re.sub("(?s)<nav>.*?</nav>", lambda _: f"<nav>{links}</nav>", page, count=1)
     with whole_file(path) as scratch:
         scratch.write_text(page, "utf-8", "replace")

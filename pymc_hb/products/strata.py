@@ -1,7 +1,7 @@
 """How a map is cut into strata, and how many points each one gets."""
 
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from pymc_hb.errors import InputError
 from pymc_hb.io.maps import strips
 from pymc_hb.io.zones import Zones
 from pymc_hb.products.class_map import ClassMap
+from pymc_hb.products.estimators import Z
 
 LEVELS = 256
 UNFORESEEN = 0.05
@@ -19,6 +20,7 @@ FLOOR_SHARE = 0.25
 """The share of the points that is spread evenly over the classes, so that rare ones have some."""
 POINTS_A_ZONE = 50
 """What each zone gets first, if there are that many."""
+UNSEEN_VARIANCE, MOST_POINTS = 0.004, 50_000
 _NEED = np.sqrt(((np.arange(LEVELS) + 0.5) / LEVELS) ** 2 + UNFORESEEN)
 
 
@@ -105,8 +107,8 @@ def _cut_zones(pixels: np.ndarray, count: int) -> tuple[np.ndarray, list[int]]:
     return strata, points
 
 
-def stratify(mapped: ClassMap, count: int, zones: Zones | None = None) -> Strata:
-    """Strata by zone, mapped class and the level of doubt, for a sample of `count` points."""
+def _cells(mapped: ClassMap, zones: Zones | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's cell (y, x) or -1, and the cells' sizes (zone, mapped class, doubt)."""
     shape = (len(zones.names) + 1 if zones else 1, len(mapped.ids), LEVELS)
     index, pixels = np.empty(mapped.values.shape, np.int32), np.zeros(np.prod(shape) + 1, int)
     for rows, positions in mapped.strips():
@@ -114,13 +116,54 @@ def stratify(mapped: ClassMap, count: int, zones: Zones | None = None) -> Strata
         group = positions + (zones.index[rows] * shape[1] if zones else 0)
         index[rows] = np.where(positions < 0, -1, group * LEVELS + level)
         pixels += np.bincount(index[rows].ravel() + 1, minlength=len(pixels))
-    cells = pixels[1:].reshape(shape)
-    if zones:
+    return index, pixels[1:].reshape(shape)
+
+
+def _plan(cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's stratum, flat; and each stratum's pixels and points."""
+    if len(cells) > 1:
         of_cell, points = _cut_zones(cells, count)
     else:
         check_count(count, np.minimum(cells.sum(2), 2).sum(), cells.sum(), " (two a mapped class)")
         of_cell, points = _cut(cells[0], count)
+    return (
+        of_cell.ravel(),
+        np.bincount(of_cell.ravel(), cells.ravel()).astype(int),
+        np.array(points),
+    )
+
+
+def stratify(mapped: ClassMap, count: int, zones: Zones | None = None) -> Strata:
+    """Strata by zone, mapped class and the level of doubt, for a sample of `count` points."""
+    index, cells = _cells(mapped, zones)
+    of_cell, sizes, points = _plan(cells, count)
     # Short integers sort in linear time.
     kind = np.int16 if len(points) < 2**15 - 1 else np.int32
-    sizes = np.bincount(of_cell.ravel(), cells.ravel()).astype(int)
-    return Strata(np.r_[of_cell.ravel(), -1].astype(kind)[index], sizes, np.array(points))
+    return Strata(np.r_[of_cell, -1].astype(kind)[index], sizes, points)
+
+
+def count_for(mapped: ClassMap, margin: float, zones: Zones | None) -> int:
+    """The points that give each area within a `margin` of the map, if that errs as it says."""
+    if isinstance(margin, bool) or not (isinstance(margin, Real) and 0 < float(margin) < 0.5):
+        raise InputError(f"margin is a share of the map, such as 0.02 for 2%. Got {margin!r}.")
+    (index, cells), step = _cells(mapped, zones), int(np.sqrt(mapped.values.size / 1e5)) + 1
+    some = index[::step, ::step]
+    if mapped.probabilities is None:
+        variances = np.square((some[some >= 0, None] % LEVELS + 0.5) / LEVELS) / 2 + UNFORESEEN
+    else:
+        shares = mapped.probabilities[::step, ::step].values[some >= 0]
+        variances = shares * (1 - shares) + UNSEEN_VARIANCE
+    least = POINTS_A_STRATUM * np.count_nonzero(cells.sum((0, 2))) + 2 * len(cells)
+    least, count = min(least, cells.sum()), min(max(least, 300), cells.sum())
+    for _ in range(5):
+        of_cell, sizes, points = _plan(cells, int(count))
+        each = (sizes / points - 1)[of_cell[some[some >= 0]]]
+        reach = Z * np.sqrt((each @ variances).max() / len(each) / sizes.sum())
+        wanted = 1 / (
+            (1 / count - 1 / sizes.sum()) * (margin / (reach or margin)) ** 2 + 1 / sizes.sum()
+        )
+        if (count := max(np.ceil(wanted), least)) > MOST_POINTS:
+            raise InputError(
+                f"A margin of {margin} would take about {count:,.0f} points. Allow a wider one."
+            )
+    return int(min(count, cells.sum()))

@@ -28,7 +28,9 @@ def mapped_areas(run: Run) -> pd.DataFrame:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    safe = table.map(for_spreadsheet).rename(columns=for_spreadsheet)
+    safe = table.apply(
+        lambda cells: cells if cells.dtype.kind in "biuf" else cells.map(for_spreadsheet)
+    ).rename(columns=for_spreadsheet)
     text = safe.to_csv(index=False)
     with whole_file(path) as scratch:
         # Without the mark, Excel would read other letters in its own code page.
@@ -48,8 +50,13 @@ def add_layer(
     import pyogrio.raw
     import shapely
 
+    masks = [c.isna().to_numpy() if c.dtype.kind in "iu" else None for _, c in table.items()]
     columns = [
-        c.to_numpy() if c.dtype.kind in "biuf" else c.to_numpy(object, na_value=None)
+        c.fillna(0).to_numpy(np.int64)
+        if c.dtype.kind in "iu"
+        else c.to_numpy()
+        if c.dtype.kind in "bf"
+        else c.to_numpy(object, na_value=None)
         for _, c in table.items()
     ]
     with warnings.catch_warnings():
@@ -59,6 +66,7 @@ def add_layer(
             None if shapes is None else shapely.to_wkb(shapes),
             columns,
             list(table),
+            field_mask=masks,
             layer=name,
             driver="GPKG",
             geometry_type=kind,
@@ -70,11 +78,20 @@ def add_layer(
         )
 
 
-def _write_layer(
-    table: pd.DataFrame, shapes: np.ndarray, kind: str, grid: Grid, path: Path
-) -> None:
+def _legal(table: pd.DataFrame) -> pd.DataFrame:
+    """A GeoPackage keeps two names for itself, and ignores case."""
+    names, taken = [], {"fid", "geom"}
+    for name in map(str, table):
+        while name.casefold() in taken:
+            name = f"your_{name}"
+        names.append(name)
+        taken.add(name.casefold())
+    return table.set_axis(names, axis=1)
+
+
+def write_layer(table: pd.DataFrame, shapes: np.ndarray, kind: str, crs: Any, path: Path) -> None:
     # In memory: GDAL reads meaning into some paths, such as those with an exclamation mark.
-    add_layer(content := io.BytesIO(), path.stem, table, shapes, kind, grid.crs)
+    add_layer(content := io.BytesIO(), path.stem, _legal(table), shapes, kind, crs)
     with whole_file(path) as scratch:
         scratch.write_bytes(content.getvalue())
 
@@ -91,7 +108,9 @@ def write_points(table: pd.DataFrame, grid: Grid, path: Path) -> None:
     if grid.transform is None and "col" in table:
         # QGIS draws an image without georeferencing below the x axis.
         points = (table[["col", "row"]].to_numpy() + 0.5) * (1, -1)
-    return _write_layer(table.drop(columns=["x", "y"]), shapely.points(points), "Point", grid, path)
+    return write_layer(
+        table.drop(columns=["x", "y"]), shapely.points(points), "Point", grid.crs, path
+    )
 
 
 def check_new(path: Path) -> Path:
@@ -107,7 +126,9 @@ def check_new(path: Path) -> Path:
 def write_new_points(run: Run, table: pd.DataFrame, path: Path) -> None:
     check_new(path)
     # As text, a GIS lets the truth be an id or a name.
-    blank = {n: pd.Series(None, table.index, object) for n in (OLD_TRUTH, "truth") if n in table}
+    blank = {
+        n: pd.Series(None, table.index, object) for n in (OLD_TRUTH, "truth", "class") if n in table
+    }
     write_points(table.assign(**blank), Grid.of(run.maps["classes"]), path)
 
 
@@ -132,7 +153,7 @@ def _drawn_shapes(run: Run, issues: pd.DataFrame, grid: Grid) -> tuple[np.ndarra
     fields = pd.DataFrame(
         [drawn.get(patch, {}).get("fields", {}) for patch in issues["patch"]], issues.index
     )
-    taken = {*issues.columns, "fid", "geom"}
+    taken = set(issues.columns)
     return found, fields.rename(
         columns=lambda name: f"your_{name}" if name.casefold() in taken else name
     )
@@ -147,5 +168,7 @@ def write_issue_layer(run: Run, path: Path) -> str | None:
         write_points(issues, grid, path)
         return "Point"
     shapes, fields = _drawn_shapes(run, issues, grid)
-    _write_layer(issues.drop(columns=["x", "y"]).join(fields), shapes, "MultiPolygon", grid, path)
+    write_layer(
+        issues.drop(columns=["x", "y"]).join(fields), shapes, "MultiPolygon", grid.crs, path
+    )
     return "MultiPolygon"

@@ -7,9 +7,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_hb.classify.asking import places_to_ask
 from pymc_hb.classify.posterior import ClassPosterior
 from pymc_hb.classify.predictor import whole_areas
-from pymc_hb.classify.summaries import summarised
+from pymc_hb.classify.summaries import sample_layers, summarised
 from pymc_hb.inference.chains import SmallSampler
 from pymc_hb.inference.diagnostics import needs_draws
 from pymc_hb.inference.pooling import observed_group
@@ -49,6 +50,10 @@ class ClassChains:
         errors = errors[np.linspace(0, len(errors) - 1, AREA_DRAWS).astype(int)]
         self.predictor = replace(self._posterior.predictor(), share_errors=errors - errors.mean(0))
         self._settled = self._run
+        if self._posterior.data.training:
+            self._settled.places_to_ask = places_to_ask(
+                self._posterior, sample_layers(self._posterior)
+            )
 
     def _summarise(self) -> None:
         problem, sampler, (draws, stats) = self.problem, self.sampler, self.sampler.groups()
@@ -123,6 +128,8 @@ def with_unmixing(classes: Run, pixels: Run, schedule: Schedule, is_informed: bo
         sampled=classes.sampled + pixels.sampled,
         unjudged=classes.unjudged,
         at_chance=classes.at_chance,
+        places_to_ask=classes.places_to_ask,
+        held_out_confusion=classes.held_out_confusion,
         held_out_agreement=classes.held_out_agreement,
         held_out_score=classes.held_out_score,
     )

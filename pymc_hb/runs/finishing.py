@@ -18,7 +18,8 @@ from pymc_hb.runs.grids import on_grid
 from pymc_hb.runs.other_image import only_asked
 from pymc_hb.runs.predictor import COVER_MAPS, Predictor
 from pymc_hb.runs.problem import Memory, Problem
-from pymc_hb.runs.signatures import with_map_shares, with_signatures
+from pymc_hb.runs.remembering import remembered
+from pymc_hb.runs.signatures import with_map_shares, with_signatures, with_suspect_spectra
 from pymc_hb.saved import to_dataset
 from pymc_hb.scene.labels import checked_proportions
 from pymc_hb.settings import Schedule
@@ -135,8 +136,10 @@ def finished(
         if run.at_chance:
             warn_input(f"The {AT_CHANCE.cause}, so the map may mean nothing. {AT_CHANCE.advice}")
     run = with_map_shares(run, predictor)
+    run = with_suspect_spectra(run, problem)
     if len(problem.inputs.sample):
         run = with_signatures(run, problem.inputs)
+        run = run if is_changed else remembered(run, problem.inputs)
     run.maps = only_asked(run.maps.drop_vars("class_areas", errors="ignore"), schedule.maps)
     run.vanished, run.notes = gone, run.notes + notes
     if model is None and pixels and (problem.kind != "default" or schedule.keep_every):

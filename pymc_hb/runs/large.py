@@ -10,6 +10,7 @@ from pymc_hb.errors import collected_notes, warn_input
 from pymc_hb.inference.run import Run
 from pymc_hb.runs.predictor import Predictor
 from pymc_hb.runs.problem import Memory
+from pymc_hb.runs.remembering import remembered
 from pymc_hb.runs.signatures import with_map_shares, with_signatures
 from pymc_hb.runs.tiles import check_workers, map_scene
 from pymc_hb.scene.inputs import Inputs
@@ -74,4 +75,4 @@ def fit_in_tiles(
         label_shapes=labels.shapes_by_patch() if labels else None,
         settings=run.settings | memory.to_repeat(schedule),
     )
-    return with_signatures(with_map_shares(run, predictor), inputs), kept
+    return remembered(with_signatures(with_map_shares(run, predictor), inputs), inputs), kept

@@ -10,7 +10,9 @@ from pymc_hb.errors import InputError, warn_input
 from pymc_hb.inference.run import Run
 from pymc_hb.io.arguments import opened_image, opened_layers
 from pymc_hb.io.objects import files_behind
+from pymc_hb.io.outlines import outlined, read_outline
 from pymc_hb.runs.predictor import Predictor
+from pymc_hb.scene.own_features import covered_sample, feature_cube, has_data
 from pymc_hb.scene.scene import Unread
 from pymc_hb.scene.sources import classifier_in, own_map_cube
 from pymc_hb.settings import MAPS, Settings
@@ -41,7 +43,13 @@ def only_asked(maps: xr.Dataset, asked: Collection[str] | None) -> xr.Dataset:
 
 
 def read_other_image(
-    predictor: Predictor, image: Any, evidence: Any, missing_bands: str | None
+    run: Run,
+    predictor: Predictor,
+    image: Any,
+    evidence: Any,
+    missing_bands: str | None,
+    features: Any,
+    outline: Any,
 ) -> tuple[Unread, list[str]]:
     """The image on the run's bands, with the user's map of it, and the files of both."""
     takes_map = bool(predictor.classes and predictor.classes.takes_map)
@@ -55,10 +63,22 @@ def read_other_image(
         raise InputError("This run was not fitted with such evidence, so it has no weight for it.")
     way = Settings.checked(missing_bands=missing_bands).missing_bands
     settings = replace(predictor.settings, missing_bands=way or predictor.settings.missing_bands)
-    unread = Unread(predictor.basis.on_bands(image := opened_image(image), settings))
+    if (rule := predictor.basis.features) and features is None:
+        raise InputError(
+            f"This run was fitted with {len(rule.centre)} features of your own. Pass those of"
+            " the new image: predict(image, features=...), or --features FILE."
+        )
+    if features is not None and not rule:
+        raise InputError("This run was fitted without features, so it has no weight for them.")
+    image = opened_image(image)
+    image = image if outline is None else outlined(image, read_outline(outline, image))
+    unread = Unread(predictor.basis.on_bands(image, settings))
+    if rule:
+        unread.features = rule.check(feature_cube(features, image))
+        covered_sample(unread.features, has_data(unread.cube))
     predictor.basis.check_alike(unread.cube)
     if takes_map and predictor.class_ids is not None:
         unread.own_map = own_map_cube(
-            opened_layers(evidence, image), unread.cube, predictor.class_ids
+            opened_layers(evidence, image), unread.cube, predictor.class_ids, run.class_names
         )
-    return unread, files_behind(image, evidence)
+    return unread, files_behind(image, evidence, features, outline)

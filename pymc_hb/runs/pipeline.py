@@ -6,16 +6,17 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_hb.errors import InputError, collected_notes
+from pymc_hb.errors import collected_notes
 from pymc_hb.inference.context import attached
 from pymc_hb.inference.processes import single_threaded_blas
 from pymc_hb.inference.rounds import Sampled, sample_model
 from pymc_hb.inference.run import Run
 from pymc_hb.io.cube import names_of_bands
 from pymc_hb.models.priors import Priors
+from pymc_hb.progress import report
 from pymc_hb.runs.classes import ClassChains, with_unmixing
 from pymc_hb.runs.finishing import finished
-from pymc_hb.runs.large import fit_in_tiles
+from pymc_hb.runs.large import fit_in_tiles, lasting_seed
 from pymc_hb.runs.other_image import checked_names, read_other_image
 from pymc_hb.runs.predictor import COVER_MAPS, Predictor, asks_for
 from pymc_hb.runs.preparation import (
@@ -27,6 +28,7 @@ from pymc_hb.runs.preparation import (
     with_unmixing_started,
 )
 from pymc_hb.runs.problem import Memory, Problem, variables_of
+from pymc_hb.runs.remembering import reopened
 from pymc_hb.runs.tiles import check_workers, map_scene
 from pymc_hb.scene.gaps import report_gaps
 from pymc_hb.scene.inputs import Inputs
@@ -46,10 +48,14 @@ def build_model(inputs: Inputs) -> pm.Model:
     return with_unmixing_started(_screened(problem)).pixel_model()
 
 
-def fit(inputs: Inputs, schedule: Schedule, plan: MemoryPlan | None) -> Fitted:
-    """In tiles, if there is a `plan` of the memory to keep to."""
-    if plan is None:
+def fit(inputs: Inputs, schedule: Schedule, has_seed: bool = True) -> Fitted:
+    """In tiles, if the scene would not keep to the memory's limit."""
+    n_classes = inputs.unread.labels.n_classes if inputs.unread.labels else 0
+    plan = MemoryPlan.of(schedule, inputs.spec.settings, inputs.basis, n_classes)
+    if plan.holds(inputs.valid.size, schedule.memory_limit is not None):
         return _fit_whole(inputs, schedule)
+    if not has_seed and schedule.work_dir is not None:
+        schedule = replace(schedule, seed=lasting_seed(schedule.work_dir))
     return fit_in_tiles(inputs, schedule, plan, _fit_whole)
 
 
@@ -141,16 +147,18 @@ def refit(
     labels: Any,
     priors: Priors,
     changes: Mapping[str, Any],
+    moved: Mapping[str, Any],
 ) -> Fitted:
-    if memory and memory.tiled:
+    """`moved` holds the inputs that a saved run cannot, or None for each that it remembers."""
+    if not (memory and (memory.problem or memory.tiled)) or any(
+        x is not None for x in moved.values()
+    ):
+        report("Reading the image")
+        return fit(reopened(run, moved, labels, priors, changes), schedule)
+    if memory.tiled:
         inputs, plan = memory.tiled
         return fit_in_tiles(inputs.changed(labels, priors, changes), schedule, plan, _fit_whole)
-    if not (memory and memory.problem):
-        raise InputError(
-            "refit needs the result of `fit` or `build_model` that is still in memory, not one"
-            " that was loaded, predicted, or declared or changed by hand. Use"
-            " fit(..., **result.settings)."
-        )
+    assert memory.problem
     problem, before = changed_problem(memory.problem, labels, priors, changes), memory.pixels
     # Chains on all pixels and on a sample of them cannot go on from each other.
     is_alike = (run.pixel_draws is None) == (not schedule.keep_every) or problem.kind != "default"
@@ -172,6 +180,8 @@ def predict(
     missing_bands: str | None,
     maps: Collection[str] | None,
     schedule: Schedule,
+    features: Any,
+    outline: Any,
 ) -> Fitted:
     known = memory.predictor if memory else None
     predictor = Predictor.of(run, known, classifier_in(evidence), schedule.full)
@@ -179,7 +189,9 @@ def predict(
     plan = MemoryPlan.of(schedule, predictor.settings, predictor.basis, len(run.class_names))
     check_workers(schedule)
     with collected_notes() as notes:
-        unread, files = read_other_image(predictor, image, evidence, missing_bands)
+        unread, files = read_other_image(
+            run, predictor, image, evidence, missing_bands, features, outline
+        )
         found, gaps = map_scene(unread, run.maps[names], predictor, schedule, plan)
         report_gaps(gaps, unread.cube, names_of_bands(predictor.basis.endmembers))
     call = {"seed": int(schedule.seed), **plan.to_repeat(schedule)}

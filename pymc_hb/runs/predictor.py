@@ -20,6 +20,7 @@ from pymc_hb.scene.basis import Basis
 from pymc_hb.scene.features import Features
 from pymc_hb.scene.gaps import Factors
 from pymc_hb.scene.measures import ErrorShapes
+from pymc_hb.scene.own_features import FeatureRule
 from pymc_hb.scene.projection import Axes
 from pymc_hb.scene.resemblance import Landmarks
 from pymc_hb.scene.scene import Scene
@@ -200,6 +201,7 @@ KINDS: dict[str, Callable[..., Saved]] = {
     "ErrorShapes": ErrorShapes,
     "Estimate": predictor.Estimate,
     "Factors": Factors,
+    "FeatureRule": FeatureRule,
     "Features": Features,
     "Kernel": views.Kernel,
     "Landmarks": Landmarks,

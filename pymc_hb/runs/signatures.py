@@ -1,14 +1,20 @@
 """What a run says of its classes and sub-types once the whole map is made."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_hb.inference.run import Run
 from pymc_hb.io.maps import strips, values_at
 from pymc_hb.runs.predictor import Predictor
+from pymc_hb.runs.problem import Problem
 from pymc_hb.scene.inputs import Inputs
+
+SUSPECT, MOST_SUSPECTS = 0.25, 500
+"""A patch is listed from that probability of being wrong. So many can be judged in the report."""
 
 
 def with_map_shares(run: Run, predictor: Predictor | None) -> Run:
@@ -63,12 +69,13 @@ def with_signatures(run: Run, inputs: Inputs) -> Run:
             for n in names
         }
     )
-    spectra, endmembers, found = inputs.sample, inputs.endmembers, {}
+    spectra, endmembers, found = inputs.sample, inputs.endmembers, dict[str, Any]()
     coords = {n: c.variable for n, c in endmembers.coords.items() if c.dims == ("band",)}
     if "classes" in at:
         ids = run.maps["class_id"].values
         index = np.where(np.isin(at["classes"], ids), np.searchsorted(ids, at["classes"]), -1)
         found |= _moments("class", "class_id", spectra, index, len(ids))
+        found["class_pixels"] = "class_id", np.bincount(index + 1, minlength=len(ids) + 1)[1:]
         coords["class_id"] = xr.Variable("class_id", ids)
     if "clusters" in at:
         count = run.settings["n_clusters"]
@@ -76,4 +83,30 @@ def with_signatures(run: Run, inputs: Inputs) -> Run:
         coords["cluster"] = xr.Variable("cluster", np.arange(count))
     if "abundances" in at:
         found["band_misfit"] = "band", _band_misfit(at, spectra, endmembers.values)
-    return replace(run, signatures=xr.Dataset(found, coords))
+    suspects = {n: x.variable for n, x in (run.signatures or {}).items() if "suspect" in x.dims}
+    return replace(run, signatures=xr.Dataset(found | suspects, coords))
+
+
+def with_suspect_spectra(run: Run, problem: Problem) -> Run:
+    """With the mean spectra of the most doubted patches, in the bands that the scene has kept."""
+    scene, labels, inputs = problem.scene, problem.scene.labels, problem.inputs
+    if labels is None or "label_error" not in run.maps:
+        return replace(run, signatures=None)
+    # In a mosaic, the polygons are the whole scene's patches.
+    patches = labels.patches if len(inputs.sample) or labels.polygons is None else labels.polygons
+    at, bands = labels.labelled, problem.basis.axes.bands
+    errors = pd.Series(run.maps["label_error"].values[at]).groupby(patches[at]).mean()
+    worst = errors[errors >= SUSPECT].nlargest(MOST_SUSPECTS).index
+    if bands.size:
+        rows, owners, columns = scene.pixels.bands[at[scene.valid]], patches[at], bands.argmax(0)
+    else:
+        owners = patches.flat[inputs.sample_places[: len(inputs.sample)]]
+        rows, columns = inputs.sample, np.arange(len(bands))
+    means = pd.DataFrame(rows[is_worst := np.isin(owners, worst)]).groupby(owners[is_worst]).mean()
+    spectra = np.full((len(means), len(bands)), np.nan, np.float32)
+    spectra[:, columns] = means.to_numpy()
+    found = {
+        "suspect_mean": (("suspect", "band"), spectra),
+        "suspect_patch": ("suspect", means.index.to_numpy(int)),
+    }
+    return replace(run, signatures=xr.Dataset(found))

@@ -74,8 +74,19 @@ class Tile:
     def _fingerprint(self, predictor: Predictor, scene: Scene) -> str:
         call = predictor.fingerprint, self.seed, self.core, self.wanted
         digest, pixels = hashlib.sha256(repr(call).encode()), scene.pixels
-        arrays = [pixels.valid, pixels.inside, pixels.outside, scene.own_map, scene.old_bands]
-        arrays += [scene.labels.index, scene.labels.confidence] if scene.labels else []
+        arrays = [
+            pixels.valid,
+            pixels.inside,
+            pixels.outside,
+            scene.own_map,
+            scene.old_bands,
+            scene.features,
+        ]
+        arrays += (
+            [scene.labels.index, scene.labels.confidence, scene.labels.checked]
+            if scene.labels
+            else []
+        )
         arrays += [scene.old_map.index] if scene.old_map else []
         for array in arrays:
             digest.update(b"-" if array is None else np.ascontiguousarray(array).tobytes())

@@ -39,7 +39,7 @@ def suspect_bands(spectra: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         limit = max(OUTLYING * np.median(misfit), OF_SIGNAL)
         # The flanks of an absorption band are less wrong than its middle, but still wrong.
         is_bad = ndimage.binary_propagation(
-            misfit > limit, mask=misfit > max(OUTLYING * np.median(misfit), limit / 4)
+            misfit > limit, mask=misfit > max(OUTLYING / 2 * np.median(misfit), limit / 5)
         )
         weights = 1 / np.hypot(misfit, np.median(misfit) + 1e-6)
     return is_bad
@@ -49,7 +49,8 @@ def spoiling_bands(spectra: np.ndarray, sample: np.ndarray, is_given: bool) -> n
     """(d,), for `spectra` (R, d) that are NaN in other bands, and a `sample` (n, d) of pixels."""
     used, found = np.isfinite(spectra[0]), np.zeros(spectra.shape[1], bool)
     pixels = sample[np.linspace(0, len(sample) - 1, min(PIXELS, len(sample))).astype(int)][:, used]
-    spectra, pixels = (x / (abs(x).max() or 1) for x in (spectra[:, used], pixels))
+    unit = abs(pixels).max() or 1
+    spectra, pixels = spectra[:, used] / abs(spectra[:, used]).max(), pixels / unit
     is_bad, plain = suspect_bands(spectra, pixels), _amounts(spectra, pixels, np.ones(used.sum()))
     amounts = _amounts(spectra, pixels, ~is_bad) if is_bad.any() else plain
     moved = abs(_shares(amounts) - _shares(plain)).sum(1).mean() / 2
@@ -57,6 +58,8 @@ def spoiling_bands(spectra: np.ndarray, sample: np.ndarray, is_given: bool) -> n
         found[used] = is_bad
     left = np.linalg.norm((pixels - amounts @ spectra)[:, ~is_bad], axis=1)
     share = np.median(left / (np.linalg.norm(pixels[:, ~is_bad], axis=1) + 1e-300))
+    if is_given:
+        _warn_of_offset(spectra[:, ~is_bad], pixels[:, ~is_bad], unit)
     if is_given and share > UNFIT:
         warn_input(
             f"The library does not fit the image: its best mixtures leave {share:.0%} of a usual"
@@ -66,9 +69,18 @@ def spoiling_bands(spectra: np.ndarray, sample: np.ndarray, is_given: bool) -> n
     return found
 
 
-def as_ranges(numbers: np.ndarray) -> str:
-    """Such as "3, 134-159", which is what ``exclude_bands`` takes."""
-    if numbers.dtype.kind not in "iu":
-        return ", ".join(map(str, numbers))
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+def _warn_of_offset(spectra: np.ndarray, pixels: np.ndarray, unit: float) -> None:
+    """A constant in every band would pass for more of the flattest endmember."""
+    if len(spectra) + 1 >= len(flat := np.ones(len(spectra.T))):
+        return
+    misfits = []
+    for each in (spectra, np.r_[spectra, [flat, -flat]]):
+        amounts = _amounts(each, pixels, flat)
+        misfits.append(np.median(np.linalg.norm(pixels - amounts @ each, axis=1)))
+    low, offset, high = np.quantile(amounts[:, -2] - amounts[:, -1], [0.1, 0.5, 0.9])
+    if misfits[1] < misfits[0] / 2 and abs(offset) > max(high - low, 0.1 * np.median(abs(pixels))):
+        warn_input(
+            f"The image seems to have an offset of about {offset * unit:.3g} in every band, which"
+            " the library lacks, and which distorts the abundances. Sentinel-2's stored numbers"
+            " have one of 1000 since 2022. Take it off the image."
+        )

@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.cube import Cube
+from pymc_hb.io.band_names import by_date
+from pymc_hb.io.cube import Cube, names_of_bands
 from pymc_hb.saved import Saved
 from pymc_hb.scene.gaps import Factors, FilledCube
 from pymc_hb.scene.matching import on_fitted_bands
 from pymc_hb.scene.measures import ErrorShapes
+from pymc_hb.scene.own_features import FeatureRule
 from pymc_hb.scene.projection import Axes
 from pymc_hb.scene.resemblance import Landmarks
 from pymc_hb.settings import Settings
@@ -26,6 +28,7 @@ class Basis(Saved):
     factors: Factors | None = None
     landmarks: Landmarks | None = None
     errors: ErrorShapes | None = None
+    features: FeatureRule | None = None
 
     def on_bands(self, image: xr.DataArray, settings: Settings) -> Cube:
         """Another image on these bands."""
@@ -46,7 +49,9 @@ class Basis(Saved):
             raise InputError("No pixel of the image has a value in every band that the run uses.")
         ratio = np.linalg.norm(spectra, axis=1).mean() / np.linalg.norm(self.axes.origin)
         if self.landmarks:
-            if doubt := self.landmarks.why_unlike(spectra):
+            if doubt := self.landmarks.why_unlike(
+                spectra, len(by_date(names_of_bands(self.endmembers))) > 2
+            ):
                 warn_input(doubt)
         elif not 1 / 64 < ratio < 64:
             warn_input(

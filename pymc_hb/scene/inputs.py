@@ -1,5 +1,6 @@
 """What the user gave, checked, after a first pass over the cube."""
 
+import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError, collected_notes
-from pymc_hb.io.arguments import opened_image, opened_layers
+from pymc_hb.io.arguments import opened_image, opened_labels, opened_layers, origin_of
 from pymc_hb.io.cube import Cube, as_image, names_of_bands
 from pymc_hb.io.objects import files_behind, on_grid_of
+from pymc_hb.io.outlines import labels_inside, outlined, read_outline
 from pymc_hb.scene.basis import Basis
 from pymc_hb.scene.features import component_axes
 from pymc_hb.scene.gaps import Factors, FilledCube, count_gaps, learn_factors, report_gaps
@@ -19,10 +21,12 @@ from pymc_hb.scene.labels import checked_confidence, checked_proportions
 from pymc_hb.scene.library import MaterialLibrary
 from pymc_hb.scene.measures import ErrorShapes
 from pymc_hb.scene.mixing_spectra import mixing_spectra
+from pymc_hb.scene.old_codes import GivenOldMap, warn_if_unrelated
+from pymc_hb.scene.own_features import FeatureRule, covered_sample, feature_cube
 from pymc_hb.scene.projection import Axes, preview_axes
 from pymc_hb.scene.resemblance import Landmarks
 from pymc_hb.scene.scene import Unread
-from pymc_hb.scene.sources import GivenOldMap, classifier_in, own_map_cube, read_sources
+from pymc_hb.scene.sources import classifier_in, own_map_cube, read_sources
 from pymc_hb.scene.survey import Survey, survey
 from pymc_hb.settings import Settings
 from pymc_hb.spec import Spec, checked_settings
@@ -49,6 +53,8 @@ class Inputs:
     sample: np.ndarray
     sample_places: np.ndarray
     """Some pixels' whole spectra (n, d), and their flat positions (n,) in the scene."""
+    origins: dict[str, Any]
+    """How to open them again."""
 
     def changed(self, labels: Any, priors: Mapping | None, changes: Mapping[str, Any]) -> "Inputs":
         """For a refit, which does not read the image again."""
@@ -79,7 +85,15 @@ class Inputs:
         lacks_bands = unread.labels and spec.uses_class_model and not axes.bands.size
         if lacks_bands or (spec.settings.n_features and not axes.whitened.size):
             raise InputError("This run has no spectral components to reuse. Call fit instead.")
-        return replace(self, spec=spec, unread=unread, files=self.files + files_behind(labels))
+        origins = self.origins if labels is None else self.origins | _of_labels(labels, unread)
+        files = self.files + files_behind(labels)
+        return replace(self, spec=spec, unread=unread, files=files, origins=origins)
+
+
+def _of_labels(labels: Any, unread: Unread) -> dict[str, Any]:
+    origins = unread.labels and unread.labels.origins
+    keys = json.loads(origins.parts[0]).get("keys", [None]) if origins else [None]
+    return {"label_files": files_behind(labels), "label_field": keys[0]}
 
 
 def _settled(spec: Spec, unread: Unread, image: xr.DataArray) -> tuple[Spec, Unread]:
@@ -99,6 +113,8 @@ def _settled(spec: Spec, unread: Unread, image: xr.DataArray) -> tuple[Spec, Unr
             on_grid_of(confidence, image, "confidence map"), labels.labelled
         )
     spec = replace(spec, settings=replace(spec.settings, confidence=confidence))
+    if confidence is not None and labels.checked is not None:
+        confidence = np.where(labels.checked, 1.0, confidence)
     return spec, replace(unread, labels=labels.changed(confidence=confidence))
 
 
@@ -160,6 +176,8 @@ def read_inputs(
     materials: Any = None,
     evidence: Any = None,
     priors: Mapping | None = None,
+    features: Any = None,
+    outline: Any = None,
     **given: Any,
 ) -> Inputs:
     settings, classifier = checked_settings(priors, **given), classifier_in(evidence)
@@ -167,10 +185,20 @@ def read_inputs(
     if old_map is None and (legend is not None or old_image is not None):
         raise InputError("legend and old_image belong to an old map. Give that as old_map.")
     with collected_notes() as notes:
-        cube, found = _surveyed(image := opened_image(image), settings)
+        origins: dict[str, Any] = {
+            "image": origin_of(image := opened_image(image)),
+            "outline": outline is not None,
+        }
+        if outline is not None:
+            image = outlined(image, inside := read_outline(outline, image))
+        cube, found = _surveyed(image, settings)
+        if outline is not None and labels is not None:
+            labels = labels_inside(opened_labels(labels, image), inside)
         old = None if old_map is None else GivenOldMap.read(old_map, legend, image, found.valid)
         is_default = settings.preset == "auto"
         unread = Unread(cube, *read_sources(labels, old, image, found.valid, is_default))
+        if unread.old_map:
+            warn_if_unrelated(unread.old_map, found)
         n_classes = unread.labels.n_classes if unread.labels else 0
         if n_classes:
             unread.places = np.broadcast_arrays(*np.indices(cube.shape, np.int32, sparse=True))
@@ -190,7 +218,9 @@ def read_inputs(
                 " paper's preset and exact=True have no place for it."
             )
         if unread.labels and evidence is not None and classifier is None:
-            unread.own_map = own_map_cube(opened_layers(evidence, image), cube, unread.labels.ids)
+            unread.own_map = own_map_cube(
+                opened_layers(evidence, image), cube, unread.labels.ids, unread.labels.names
+            )
         wants_bands = bool(unread.labels) and (spec.uses_class_model or is_default)
         n_chosen = MOST_BANDS * wants_bands if classifier is None else len(cube.bands)
         axes = _axes(found, spec, whole, library, n_chosen)
@@ -199,11 +229,40 @@ def read_inputs(
             errors, axes.unmixing = ErrorShapes.of(spectra.values, found.sample)
         landmarks = Landmarks.of(found.sample)
         basis = Basis(spectra, axes, image.attrs["source_bands"], factors, landmarks, errors)
+        if features is not None:
+            if labels is None or not spec.settings.classifiers:
+                raise InputError(
+                    "features need the default model, and labels to learn their weight from."
+                )
+            unread.features = feature_cube(features, image)
+            basis = replace(
+                basis, features=FeatureRule.of(covered_sample(unread.features, found.valid))
+            )
         if old_image is not None:
+            old_image = (
+                opened_image(old_image)
+                if isinstance(old_image, str | os.PathLike | list)
+                else old_image
+            )
             unread.old_cube = _old_cube(old_image, image, basis, spec.settings)
     files = files_behind(
-        image, labels, old_map, legend, old_image, endmembers, evidence, settings.confidence
+        image,
+        labels,
+        old_map,
+        legend,
+        old_image,
+        endmembers,
+        evidence,
+        settings.confidence,
+        features,
+        outline,
     )
+    others = {"old_image": old_image, "evidence": evidence, "features": features}
+    origins |= {name: origin_of(value) for name, value in others.items()} | _of_labels(
+        labels, unread
+    )
+    is_count = isinstance(endmembers, int | np.integer)
+    origins["endmembers"] = int(endmembers) if is_count else None if endmembers is None else "given"
     return Inputs(
         spec,
         basis,
@@ -217,4 +276,5 @@ def read_inputs(
         whole,
         found.sample.astype(np.float32),
         found.places,
+        origins,
     )

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
+from pymc_hb.io.labels.origins import Origins
 from pymc_hb.scene.patches import connected_areas, drawn_patches, polygon_rims
 
 
@@ -46,6 +47,11 @@ class TrainingLabels:
     """(H, W): the labels that the model is not shown, though it still judges them."""
     scene_groups: tuple[np.ndarray, ...] | None = None
     """For a part of a scene, `groups`, `rim` and `sizes` as in the whole."""
+    checked: np.ndarray | None = None
+    """(H, W): the labels that the user has looked at again, and that are taken to be right."""
+    origins: Origins | None = None
+    has_text_classes: bool = False
+    """Whether the ids come from the alphabet, and not from the user."""
 
     @classmethod
     def read(cls, labels: Any, valid: np.ndarray, fewest: int = 2) -> "TrainingLabels":
@@ -70,9 +76,9 @@ class TrainingLabels:
             )
         index = np.full(valid.shape, -1, np.int16)
         index[given & valid] = positions
-        polygons, confidence = (
+        polygons, confidence, checked = (
             as_grid(coords[name], valid.shape, name) if name in coords else None
-            for name in ("patch", "confidence")
+            for name in ("patch", "confidence", "checked")
         )
         return cls(
             index,
@@ -81,7 +87,10 @@ class TrainingLabels:
             dict(attrs.get("class_colors", {})),
             polygons,
             confidence,
-            getattr(labels, "encoding", {}).get("shapes", {}),
+            (kept := getattr(labels, "encoding", {})).get("shapes", {}),
+            checked=None if checked is None else checked > 0,
+            origins=kept.get("origins"),
+            has_text_classes=bool(kept.get("has_text_classes")),
         )
 
     @property
@@ -128,7 +137,8 @@ class TrainingLabels:
     @property
     def certain(self) -> np.ndarray:
         """(H, W): the labels that the user vouches for."""
-        return self.labelled & (np.asarray(self.confidence) == 1)
+        is_checked = False if self.checked is None else self.checked
+        return self.labelled & ((np.asarray(self.confidence) == 1) | is_checked)
 
     @cached_property
     def _grouping(self) -> tuple[np.ndarray, ...]:
@@ -166,6 +176,8 @@ class TrainingLabels:
             polygons=take(self.patches),
             confidence=take(self.confidence) if np.ndim(self.confidence) else self.confidence,
             shapes={},
+            origins=None,
+            checked=None if self.checked is None else take(self.checked) > 0,
             doubted=None if self.doubted is None else take(self.doubted) > 0,
             scene_groups=(take(groups), take(rim) > 0, sizes),
         )

@@ -8,7 +8,7 @@ from pymc_hb.io.band_names import comparable, positions_by_date
 from pymc_hb.io.cube import Cube, ResampledCube, names_of_bands
 from pymc_hb.io.resampling import resampling_matrix
 
-SAME_NM = 0.5
+SAME_NM, OTHER_BAND = 0.5, 0.1
 
 
 def _names(axis: xr.DataArray) -> list[str] | None:
@@ -38,7 +38,21 @@ def _positions(have: xr.DataArray, want: xr.DataArray, source_bands: int) -> np.
             )
     # Names that differ throughout, as those of other scenes may, say nothing of the order.
     if ours and theirs and len(set(ours) & set(theirs)) > len(ours) / 2:
-        return np.array([theirs.index(name) if name in theirs else -1 for name in ours])
+        found = np.array([theirs.index(name) if name in theirs else -1 for name in ours])
+        if source is not None and target is not None:
+            is_other = (found >= 0) & (abs(source[found] / target - 1) > OTHER_BAND)
+            if is_other.any():
+                raise InputError(
+                    f"The band {names_of_bands(want)[is_other][0]} measures another wavelength in"
+                    " the image than in the run. Leave out the bands that have none, and the others"
+                    " are resampled."
+                )
+        return found
+    if ours or theirs:
+        warn_input(
+            "The image's bands are paired with the run's by their position, because neither"
+            " wavelengths nor names pair them. Check that they are in the same order."
+        )
     if have.attrs["source_bands"] == source_bands:
         return have.indexes["band"].get_indexer(want["band"].values)
     if have.size != want.sizes["band"]:

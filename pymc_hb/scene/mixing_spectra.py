@@ -11,7 +11,8 @@ from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.arguments import opened_labels
 from pymc_hb.io.cube import Cube
 from pymc_hb.io.libraries import library_column, read_library
-from pymc_hb.scene.band_checks import as_ranges, spoiling_bands
+from pymc_hb.io.resampling import format_band_numbers
+from pymc_hb.scene.band_checks import spoiling_bands
 from pymc_hb.scene.endmembers import SPECTRA, choose_endmembers, on_spectral_bands, widened
 from pymc_hb.scene.labels import TrainingLabels
 from pymc_hb.scene.library import MaterialLibrary
@@ -94,8 +95,8 @@ def mixing_spectra(
     if is_bad.any():
         is_left_out = has_unmixer and spec.settings.other_bands != "none"
         warn_input(
-            f"The bands {as_ranges(checked['band'].values[is_bad])} fit the endmembers far worse"
-            " than the others, and would spoil the unmixing. "
+            f"The bands {format_band_numbers(checked['band'].values[is_bad])} fit the endmembers"
+            " far worse than the others, and would spoil the unmixing. "
             + ("They are left out of it. " if is_left_out else "")
             + "To leave them out of everything, give them as exclude_bands (--exclude-bands)."
         )

@@ -2,14 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import count
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
+from scipy.optimize import linear_sum_assignment
 
 from pymc_hb.errors import MAX_CLASSES, InputError, note_input, warn_input
+from pymc_hb.io.classes import ClassTable, name_key
+from pymc_hb.io.files import listing
 from pymc_hb.scene.labels import TrainingLabels
+
+CLEARLY = 0.3
+"""Another pairing of codes and classes must agree with this share more of the labels."""
 
 
 @dataclass
@@ -28,62 +35,126 @@ class OldMap:
         return replace(self, index=take(self.index))
 
 
-def _key(text: Any) -> str:
-    return " ".join(str(text).split()).casefold()
-
-
 def _whole(value: Any) -> int | None:
     return int(float(value)) if isinstance(value, Real) and float(value).is_integer() else None
 
 
-def _meanings(old: TrainingLabels, legend: Mapping | None, has_names: bool) -> list[list]:
-    """For each code, its classes as ids or names."""
-    codes = old.ids.tolist()
-    if legend is None:
-        return [[old.names.get(code, code) if has_names else code] for code in codes]
-    if not isinstance(legend, Mapping):
-        raise InputError(f"legend must be a dict or the path of a CSV, got {legend!r}.")
-    by_key = {_key(k if _whole(k) is None else _whole(k)): v for k, v in legend.items()}
-    keys = [_key(code if str(code) in by_key else old.names.get(code, code)) for code in codes]
-    if forgotten := [key for key in keys if key not in by_key]:
-        raise InputError(
-            f"The legend has no entry for the old map's codes {', '.join(forgotten)}. Give each a"
-            " class, or None (an empty cell in a CSV) to leave it out."
+class Legend:
+    """From an old map's codes, or their names, to classes as ids or names."""
+
+    def __init__(self, given: Any) -> None:
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"legend must be a dict or the path of a CSV, got {given!r}.")
+        self.is_given, self._table = given is not None, dict[str, list]()
+        for code, value in (given or {}).items():
+            items = value if isinstance(value, list | tuple | set) else [value]
+            key = name_key(code if _whole(code) is None else _whole(code))
+            self._table[key] = [item for item in items if item is not None and item == item]
+
+    def classes(self, code: float, name: str) -> list | None:
+        return self._table.get(str(_whole(code)), self._table.get(name_key(name)))
+
+    def of(self, codes: list[int], names: Mapping[int, str]) -> list[list]:
+        found = [self.classes(code, names.get(code, "")) for code in codes]
+        if forgotten := [names.get(c, c) for c, x in zip(codes, found, strict=True) if x is None]:
+            raise InputError(
+                f"The legend has no entry for the old map's codes {listing(forgotten)}. Give each a"
+                " class, or None (an empty cell in a CSV) to leave it out."
+            )
+        return [classes or [] for classes in found]
+
+
+def _by_overlap(old: TrainingLabels, labels: TrainingLabels) -> list[list] | None:
+    """The codes' classes, where the two sources number the same classes differently.
+
+    Named polygons get their ids from the alphabet, so beside bare numbers those ids mean nothing.
+    """
+    at, overlap = old.labelled & labels.labelled, np.zeros((len(old.ids), len(labels.ids)))
+    np.add.at(overlap, (old.index[at], labels.index[at]), 1)
+    rows, columns = linear_sum_assignment(overlap, maximize=True)
+    if (
+        overlap[rows, columns].sum() - overlap[old.ids[:, None] == labels.ids].sum()
+        <= CLEARLY * at.sum()
+    ):
+        return None
+    pairs = {
+        int(old.ids[r]): int(labels.ids[c])
+        for r, c in zip(rows, columns, strict=True)
+        if overlap[r, c]
+    }
+    found = listing(
+        f"{old.names.get(code, code)} as {labels.names.get(j, j)}" for code, j in pairs.items()
+    )
+    if not (old.has_text_classes or labels.has_text_classes):
+        warn_input(
+            f"Under the labels, the old map's codes look like other classes: {found}. If they are,"
+            " say so with legend (--legend)."
         )
-    lists = [v if isinstance(v, list | tuple | set) else [v] for v in map(by_key.get, keys)]
-    return [[item for item in items if item is not None and item == item] for items in lists]
+        return None
+    warn_input(
+        f"The old map's codes are paired with the labels' classes by where they lie: {found}. To"
+        " choose yourself, give legend (--legend)."
+    )
+    spare = count(int(max(*old.ids, *labels.ids)) + 1)
+    return [[pairs.get(c, next(spare) if c in labels.ids else c)] for c in old.ids.tolist()]
 
 
-def _class_ids(meanings: list[list], names: dict[int, str], taken: list[int]) -> list[list[int]]:
-    """Ids for the classes of `meanings`. A new name gets the next free id, and joins `names`."""
+def _class_ids(
+    meanings: list[list], codes: list[int], table: ClassTable, taken: list[int]
+) -> list[list[int]]:
+    """Ids for the `meanings`. New names join the `table`, and keep their codes if they can."""
     items = [item for each in meanings for item in each]
-    if odd := [item for item in items if _whole(item) is None and not isinstance(item, str)]:
-        raise InputError(f"A class in the legend is a whole number or a name, got {odd[0]!r}.")
-    by_name = {_key(name): i for i, name in names.items()}
-    last = max([0, *taken, *(i for i in map(_whole, items) if i is not None)])
-    for name in sorted({item for item in items if isinstance(item, str)}):
-        if _key(name) not in by_name:
-            by_name[_key(name)] = last = last + 1
-            names[last] = name
-    return [[by_name[_key(x)] if isinstance(x, str) else int(x) for x in each] for each in meanings]
+    if odd := [
+        x
+        for x in items
+        if not isinstance(x, str) and abs(2**31 if _whole(x) is None else x) >= 2**31
+    ]:
+        raise InputError(
+            f"A class in the legend is a name, or a whole number below 2³¹. Got {odd[0]!r}."
+        )
+    taken = [*taken, *(int(item) for item in items if not isinstance(item, str))]
+    new = {
+        name_key(x): x
+        for x in sorted({x for x in items if isinstance(x, str)})[::-1]
+        if table.id_of(x) is None
+    }
+    own = {
+        key: [c for c, each in zip(codes, meanings, strict=True) if key in map(name_key, each)]
+        for key in new
+    }
+    ids = [found[0] for found in own.values() if len(found) == 1]
+    keeps_codes = len(set(ids) - set(taken)) == len(new)
+    for number, name in enumerate(sorted(new.values()), max([0, *taken]) + 1):
+        table.add(own[name_key(name)][0] if keeps_codes else number, name)
+    return [
+        [int(table.id_of(x) or 0) if isinstance(x, str) else int(x) for x in each]
+        for each in meanings
+    ]
 
 
 def apply_legend(
-    old: TrainingLabels, legend: Mapping | None, labels: TrainingLabels | None, cell: float
+    old: TrainingLabels, legend: Legend, labels: TrainingLabels | None, cell: float
 ) -> tuple[OldMap, TrainingLabels]:
     """The `old` map read through its legend, and the labels with the classes of both.
 
     `cell` is the side of the file's pixels, or 1.
     """
     labels = labels or TrainingLabels(np.full(old.index.shape, -1, np.int16), np.empty(0, int))
-    names = dict(labels.names)
-    meanings = _meanings(old, legend, bool(names and old.names))
+    table, codes = ClassTable(labels.names), old.ids.tolist()
+    names, by_name = table.names, bool(labels.names and old.names)
+    if legend.is_given:
+        meanings = legend.of(codes, old.names)
+    elif by_name:
+        meanings = [[old.names.get(code, code)] for code in codes]
+    else:
+        paired = _by_overlap(old, labels) if len(labels.ids) else None
+        meanings = paired or [[code] for code in codes]
     if len(labels.ids) and not names and any(isinstance(x, str) for m in meanings for x in m):
         raise InputError(
             "The legend names its classes, but the labels have only ids. Give the legend the ids"
             f" {labels.ids.tolist()}, or open the labels with their names."
         )
-    by_code = _class_ids(meanings, names, labels.ids.tolist())
+    by_code = _class_ids(meanings, codes, table, labels.ids.tolist())
     ids = np.union1d(labels.ids, [i for each in by_code for i in each]).astype(np.int64)
     allowed = np.array([np.isin(ids, each) for each in by_code])
     if not (used := allowed.any(1)).any() or not 2 <= len(ids) <= MAX_CLASSES:
@@ -92,7 +163,7 @@ def apply_legend(
             f" {MAX_CLASSES} are needed, and the old map must give one."
         )
     own = ids[~allowed.any(0)]
-    if legend is None and len(own) and len(others := np.setdiff1d(ids, labels.ids)):
+    if not legend.is_given and len(own) and len(others := np.setdiff1d(ids, labels.ids)):
         first, second = ([names.get(i, i) for i in part.tolist()] for part in (own, others))
         warn_input(
             f"Only the labels have the classes {first}, and only the old map has {second}. If some"
@@ -105,13 +176,15 @@ def apply_legend(
         )
     index = np.r_[np.where(used, np.cumsum(used) - 1, -1), -1].astype(np.int16)[old.index]
     cell = max(cell, cell_side(old.index))
-    is_plain = legend is None and not (labels.names and old.names)
+    kept = (
+        {} if legend.is_given or by_name else {c: j for c, (j,) in zip(codes, by_code, strict=True)}
+    )
     labels = replace(
         labels,
         index=np.r_[np.searchsorted(ids, labels.ids), -1].astype(np.int16)[labels.index],
         ids=ids,
-        names=(old.names if is_plain else {}) | names,
-        colors=(old.colors if is_plain else {}) | labels.colors,
+        names={j: old.names[c] for c, j in kept.items() if c in old.names} | names,
+        colors={j: old.colors[c] for c, j in kept.items() if c in old.colors} | labels.colors,
     )
     return OldMap(index, old.ids[used], allowed[used], cell), labels
 

@@ -63,7 +63,7 @@ class Landmarks(Saved):
                 spectra[:, each],
             )
 
-    def why_unlike(self, spectra: np.ndarray) -> str | None:
+    def why_unlike(self, spectra: np.ndarray, is_series: bool = False) -> str | None:
         """A warning's text, if most `spectra` (m, d) of another image are unlike the scene's."""
         spectra = spectra[:: len(spectra) // 150 + 1]
         if (now := self.distance(spectra)) < 1:
@@ -73,9 +73,10 @@ class Landmarks(Saved):
                 (self.distance(mended), cause) for cause, mended in self._causes(spectra)
             )
         if best < min(1.2, 0.6 * now):
+            is_shifted = is_series and cause.startswith("bands")
             return (
                 "The image is unlike the fitted one, so the map may be wrong. The likely cause is"
-                f" {cause}."
+                f" {'a season that is early or late' if is_shifted else cause}."
             )
         if now < 1.5:
             return None

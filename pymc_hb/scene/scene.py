@@ -29,6 +29,8 @@ class Scene:
     grid: dict[str, xr.Variable] = field(default_factory=dict)
     places: np.ndarray | None = None
     """(H, W, 2): each pixel's row and column in the fitted image. None for another image."""
+    features: np.ndarray | None = None
+    """(P, n): the user's own, standardised."""
 
     @property
     def valid(self) -> np.ndarray:
@@ -50,6 +52,7 @@ class Unread:
     old_cube: Cube | None = None
     places: tuple[np.ndarray, ...] = ()
     """The rows and the columns (H, W) of `Scene.places`."""
+    features: Cube | None = None
 
     def part(
         self,
@@ -65,6 +68,7 @@ class Unread:
             self.own_map and of_cube(self.own_map),
             self.old_cube and of_cube(self.old_cube),
             tuple(map(of_map, self.places)),
+            self.features and of_cube(self.features),
         )
 
     def read(self, basis: Basis) -> Scene:
@@ -74,6 +78,8 @@ class Unread:
             scene.places = np.stack(self.places, -1)
         if self.own_map:
             scene.own_map = _probabilities(_rows(self.own_map, pixels.valid, slice(None)))
+        if self.features and basis.features:
+            scene.features = basis.features(self.features, pixels.valid)
         if self.old_cube:
             scene.old_bands = _rows(self.old_cube, pixels.valid, basis.axes.bands.argmax(0))
         return scene

@@ -1,7 +1,6 @@
 """Read the sources of labels: training labels, an old map, or both."""
 
-import os
-from dataclasses import dataclass
+import re
 from typing import Any
 
 import numpy as np
@@ -9,39 +8,12 @@ import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.arguments import opened_labels
-from pymc_hb.io.cube import SENTINELS, Cube, as_image
-from pymc_hb.io.old_maps import opened_old_map, read_legend
-from pymc_hb.scene.labels import TrainingLabels, as_grid
+from pymc_hb.io.classes import ClassTable
+from pymc_hb.io.cube import Cube, as_image, names_of_bands
+from pymc_hb.io.files import listing
+from pymc_hb.scene.labels import TrainingLabels
+from pymc_hb.scene.old_codes import GivenOldMap
 from pymc_hb.scene.old_map import OldMap, apply_legend, cell_side
-
-
-@dataclass(frozen=True)
-class GivenOldMap:
-    """An old map on the image's grid, before its legend is applied."""
-
-    codes: TrainingLabels
-    legend: Any
-    cell: float
-
-    @classmethod
-    def read(
-        cls, source: Any, legend: Any, image: xr.DataArray, valid: np.ndarray
-    ) -> "GivenOldMap":
-        legend = read_legend(legend) if isinstance(legend, str | os.PathLike) else legend
-        zero = legend.get(0, legend.get("0")) if hasattr(legend, "get") else None
-        found, cell = opened_old_map(source, image, zero is not None and zero != [])
-        values = as_grid(found, valid.shape, "old map")
-        # An old map covers clouds and gaps too, which is no cause for a warning.
-        values = np.where(valid, values, np.float32("nan"))
-        listed = {str(code) for code in legend} if hasattr(legend, "get") else set()
-        for fill in SENTINELS:
-            if str(fill) not in listed and (filled := values == fill).any():
-                warn_input(f"The old map's value {fill} is taken to mean no code.")
-                values[filled] = np.nan
-        found = found.copy(data=values) if getattr(found, "dims", ()) == ("y", "x") else values
-        if not (np.isfinite(values) & ((values != 0) | (zero is not None))).any():
-            raise InputError("The old map has no code on any pixel of the image that has data.")
-        return cls(TrainingLabels.read(found, valid, 1), legend, cell)
 
 
 def read_sources(
@@ -78,8 +50,8 @@ def classifier_in(evidence: Any) -> Any:
     return evidence
 
 
-def own_map_cube(evidence: Any, like: Cube, class_ids: np.ndarray) -> Cube:
-    """Probabilities (y, x, class), in the order of the ids unless a `class_id` names them."""
+def own_map_cube(evidence: Any, like: Cube, class_ids: np.ndarray, names: dict[int, str]) -> Cube:
+    """Probabilities (y, x, class), in the order of the ids unless they are named."""
     wanted = (*like.shape, len(class_ids))
     if np.ndim(evidence) != 3:
         raise InputError(
@@ -97,5 +69,24 @@ def own_map_cube(evidence: Any, like: Cube, class_ids: np.ndarray) -> Cube:
         raise InputError(
             f"The evidence has the shape {image.shape}. It needs {wanted}: the image's rows and"
             f" columns, and a probability for each of the classes {class_ids.tolist()}."
+        )
+    table, bands = (
+        ClassTable({j: names.get(j, str(j)) for j in class_ids.tolist()}),
+        names_of_bands(image),
+    )
+    words = [x for x in bands.tolist() if isinstance(x, str)]
+    named = list(map(table.id_of, words))
+    if None in named:
+        named = [
+            table.id_of(re.sub(r"(?i)^(p|prob|probability|class)[ _:-]+", "", x)) for x in words
+        ]
+    if set(named) == set(table.names):
+        return Cube(image, np.array([named.index(j) for j in table.names]))
+    if any(j not in (None, own) for j, own in zip(named, table.names, strict=False)) and not all(
+        str(x)[-1:].isdigit() for x in bands
+    ):
+        raise InputError(
+            f"The evidence names its bands {listing(bands)}, and the classes are {table}. Name each"
+            " band after its class."
         )
     return Cube(image, np.arange(len(class_ids)))

@@ -83,7 +83,7 @@ def find_subtypes(rows: np.ndarray, probabilities: np.ndarray, total: int | None
         return scores[j][counts[j] + step - 1] - scores[j][counts[j] - 1]
 
     while total and (step := int(np.sign(total - counts.sum()))):
-        counts[max(np.flatnonzero(counts + step), key=lambda j: gain(j, step))] += step
+        counts[max(np.flatnonzero(counts + step), key=lambda j: gain(int(j), step))] += step
     chosen = [
         own[count - 1] if count <= len(own) else _best_mixture(sample, count)
         for own, count, sample in zip(found, counts.tolist(), samples, strict=True)

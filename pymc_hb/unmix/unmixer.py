@@ -248,6 +248,9 @@ class Unmixing:
         features = self.clustering.rows
         assert features is not None
         grid = sampled_rows(self.pixels.valid, features, WINDOW if probabilities is None else 1)
+        if grid.shape[1] == len(self.endmembers):
+            # The rows (pixel, endmember) would have the grid's own shape, and pass for it.
+            grid = np.pad(grid, [(0, 0), (0, 1)], constant_values=-1)
         rows = grid[valid := grid >= 0]
         clustering = replace(self.clustering, rows=features[rows])
         part = replace(self, pixels=self.pixels.gather(valid, rows), clustering=clustering)

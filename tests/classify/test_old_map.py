@@ -16,6 +16,7 @@ from pymc_hb.cli import main
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.old_maps import opened_old_map, read_legend
 from pymc_hb.scene.old_map import cell_side
+from tests.support import fields as farm
 from tests.support.scenes import QUICK, blobs, fields, in_cells
 
 IMAGE, CLASSES = blobs()
@@ -278,3 +279,10 @@ def test_a_legend_with_its_codes_last_is_refused(tmp_path):
     (tmp_path / "legend.csv").write_text("class,code\nwater,11\n")
     with pytest.raises(hb.InputError, match="codes first"):
         read_legend(tmp_path / "legend.csv")
+
+
+def test_a_class_that_only_the_old_map_has_stays_on_the_map():
+    truth = farm.TRUTH + 1
+    labels = truth * (truth < 3) * (np.indices(truth.shape) % 12 < 3).all(0)
+    result = hb.fit(farm.image(), labels, old_map=truth, **farm.QUICK)
+    assert np.mean(result.classes.values == truth) > 0.97

@@ -80,6 +80,14 @@ def test_subtypes():
     assert names["totals"]["share"].sum() == pytest.approx(1)
 
 
+def test_parcels():
+    names = run_page("parcels.md")
+    assert names["parcels"]["pixels"].tolist() == [100] * 36
+    assert np.array_equal(names["cut"].classes.values > 0, names["inside"])
+    assert names["importance"].shape == (30,)
+    assert names["importance"].max() > 0.1
+
+
 def test_unmixing():
     result = run_page("unmixing.md")["result"]
     assert result.diagnostics().ok

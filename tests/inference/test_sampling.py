@@ -128,3 +128,11 @@ def test_ctrl_c_keeps_the_draws_so_far(cores, preset, monkeypatch, tmp_path):
     assert 1 <= result.idata.posterior.sizes["draw"] <= 12
     np.testing.assert_allclose(result.class_probabilities.sum("class_id"), 1, atol=1e-6)
     assert "interrupted" in result.diagnostics().verdict
+
+
+def test_an_image_of_one_band():
+    truth = np.indices((60, 60))[1] // 30 + 1
+    image = np.random.default_rng(0).normal(truth, 0.1)[..., None]
+    labels = truth * (np.indices(truth.shape).sum(0) % 13 == 0)
+    result = hb.fit(image, labels, draws=10, cores=1, seed=0, progress=False)
+    assert np.mean(result.classes.values == truth) > 0.99

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_hb as hb
+from tests.support.monte_carlo import assert_mean
 from tests.support.scenes import QUICK, fitted, quick_fit
 
 PLAIN = {"tune": 20, "chains": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -164,3 +165,13 @@ def test_the_papers_preset_keeps_a_large_class_that_has_few_labels():
         hb.stages.linear_mixing(clusters, image, spectra)
         drawn = pm.sample(20, tune=50, chains=1, random_seed=0, progressbar=False)
     assert (drawn.posterior["classes"].values + 1 == truth).mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_imputed_values_do_not_hold_the_labels_of_their_gap():
+    signal = np.array([[0.0, np.nan, 1.0]])
+    with pm.Model():
+        field = hb.Potts("field", np.log([0.3, 0.7]), shape=(1, 3), renumber=False)
+        pm.Normal("signal", field, 0.01, observed=signal)
+        result = hb.sample(draws=800, tune=10, chains=1, seed=0, progress=False)
+    assert_mean(result.idata.posterior["signal_unobserved"].values.ravel(), 0.7)

@@ -94,7 +94,7 @@ def test_the_map_zooms_pans_fades_and_goes_to_a_suspect_patch(page):
     assert middle("#scene") - before == pytest.approx([40, 40], abs=1)
     page.locator("input[data-layer=doubt]").fill("0.5")
     assert page.locator("#layer-doubt").evaluate("layer => layer.style.opacity") == "0.5"
-    page.click("button[data-row]")
+    page.click("button[data-suspect]")
     scene = page.locator("#scene").bounding_box()
     pixel = (middle("#view") - [scene["x"], scene["y"]]) / scene["width"] * 18
     assert pixel == pytest.approx([0.5, 5.5], abs=0.1)

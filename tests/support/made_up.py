@@ -83,6 +83,17 @@ def made_up_result(
         groups["recipe"] = xr.Dataset(
             {"endmembers": (("endmember", "band"), rng.random((3, 6)))}, bands
         )
+        spectra = {"band_misfit": ("band", rng.random(6))}
+        for name, dim, count in [("cluster", "cluster", 4), ("class", "class_id", len(ids))][
+            : 1 + has_classes
+        ]:
+            spectra |= {
+                f"{name}_{x}": ((dim, "band"), rng.random((count, 6))) for x in ("mean", "sd")
+            }
+        spectra |= (
+            {"class_id": ids, "class_pixels": ("class_id", 0 * ids + 9)} if has_classes else {}
+        )
+        groups["signatures"] = xr.Dataset(spectra, {"wavelength": bands["wavelength"]})
     defaults = {
         "version": "0",
         "settings": {"preset": "paper", "n_clusters": 4, "seed": 7},

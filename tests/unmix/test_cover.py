@@ -66,7 +66,9 @@ def test_a_swapped_prior_reaches_the_cover(mixed):
 
 
 def test_the_declared_model_tells_the_same_story():
-    library = MaterialLibrary(LIBRARY, np.repeat(range(3), 6), ["roof", "tree", "soil"])
+    library = MaterialLibrary(
+        LIBRARY, np.repeat(range(3), 6), ["roof", "tree", "soil"], np.zeros(LIBRARY.shape[1], bool)
+    )
     model = cover_model(library, np.zeros((4000, library.axes()[0].shape[1] + 1)), None)
     drawn = pm.draw(model["cover"], random_seed=0, mode="FAST_COMPILE").max(1)
     naive = simulated(4000)[1].max(1)

@@ -42,9 +42,10 @@ def open_labels(
 
     Parameters
     ----------
-    source : path, address or GeoDataFrame
+    source : path, address, (Geo)DataFrame, or a list of those
         A one-band raster, in which 0 means no label; polygons or points; or a CSV or a workbook of
-        coordinates.
+        coordinates. Several are joined by their classes' names or ids, and a later one wins where
+        they overlap. One that lacks a named field does without it.
     like : DataArray (y, x, band) or (y, x)
         The image. With bands, a warning names any class that only lies on pixels without data.
     field : str, optional
@@ -66,42 +67,79 @@ def open_labels(
         The coordinate ``zero_is_class`` says whether 0 can be a class; ``patch`` (y, x)
         numbers the polygons, with -1 elsewhere; ``confidence`` (y, x) is NaN where no label is.
     """
-    grid, is_frame = Grid.of(like), hasattr(source, "total_bounds")
-    path = Path("The GeoDataFrame") if is_frame else located(source)
+    from pymc_hb.io.labels.origins import joined
+
+    fields = field, confidence_field, name_field
+    if not isinstance(source, list | tuple):
+        labels = _open_one(source, like, fields, variable, zero_is_class, True)
+    elif source:
+        opened = [
+            _open_one(x, like, fields, variable, zero_is_class, len(source) == 1) for x in source
+        ]
+        for name in filter(None, fields):
+            if len(source) > 1 and not any(plain(name) in x.encoding["fields"] for x in opened):
+                raise InputError(f"None of the files of labels has a field {name!r}.")
+        labels = joined(opened) if len(opened) > 1 else opened[0]
+    else:
+        raise InputError("No file of labels was given.")
+    warn_of_classes_without_data(labels, like)
+    return labels
+
+
+def _open_one(
+    source: PathLike | Any,
+    like: xr.DataArray,
+    fields: tuple[str | None, ...],
+    variable: str | None,
+    zero_is_class: bool,
+    is_alone: bool,
+) -> xr.DataArray:
+    """`fields` name the class, the confidence and the class's name."""
+    from pymc_hb.io.labels.origins import Origins
+
+    grid, is_table = Grid.of(like), is_frame(source)
+    path = Path("The GeoDataFrame") if is_table else located(source)
     layers: dict[str, np.ndarray] = {}
-    shapes: dict[int, str] = {}
     colors: dict[int, str] = {}
     with reading(path):
-        if is_frame or not is_raster(path):
+        if is_table or not is_raster(path):
             from pymc_hb.io.labels import features
 
             found = (
                 features.from_frame(source, grid)
-                if is_frame
+                if is_table
                 else features.read_features(path, grid, variable, _VARIABLE_OPTION)
             )
-            values, names, layers, shapes = _from_features(
-                found, grid, field, confidence_field, name_field
-            )
-            zero_is_class = True
-        elif confidence_field is not None:
+            known = {plain(name) for name in found.fields}
+            fields = tuple(x if is_alone or plain(x or "") in known else None for x in fields)
+            values, names, layers, kept = _from_features(found, grid, *fields)
+            kept, zero_is_class = kept | {"fields": known}, True
+        elif is_alone and fields[1] is not None:
             raise InputError(
                 f"{path.name} is a raster, so it has no confidence_field (--confidence-field)."
             )
         else:
-            unused = {"field (--label-field)": field, "name_field (--name-field)": name_field}
-            for option in filter(unused.get, unused):
+            unused = {"field (--label-field)": fields[0], "name_field (--name-field)": fields[2]}
+            for option in filter(unused.get, unused if is_alone else ()):
                 warn_input(f"{path.name} is a raster, so {option} is not used.")
             values, names, colors = _from_raster(source, path.name, grid, variable, zero_is_class)
+            kept = {"shapes": {}, "fields": (), "origins": Origins.of_raster(path.name, values)}
     present = [int(value) for value in np.unique(values[~np.isnan(values)])]
     labels = map_like(values, like, "labels").assign_coords(
         {"zero_is_class": zero_is_class} | {key: (("y", "x"), item) for key, item in layers.items()}
     )
     labels.attrs["class_names"] = {value: names[value] for value in present if value in names}
     labels.attrs["class_colors"] = {value: colors[value] for value in present if value in colors}
-    labels.encoding |= {"sources": [] if is_frame else [str(path)], "shapes": shapes}
-    warn_of_classes_without_data(labels, like)
+    labels.encoding |= kept | {"sources": [] if is_table else [str(path)]}
     return labels
+
+
+def is_frame(source: Any) -> bool:
+    """A GeoDataFrame, or a DataFrame with named columns. One with numbered columns is a grid."""
+    is_named = hasattr(source, "to_csv") and any(
+        isinstance(x, str) for x in getattr(source, "columns", ())
+    )
+    return hasattr(source, "total_bounds") or is_named
 
 
 def is_raster(path: Path | Address) -> bool:
@@ -130,16 +168,21 @@ def _from_features(
     field: str | None,
     confidence_field: str | None,
     name_field: str | None,
-) -> tuple[np.ndarray, dict[int, str], dict[str, np.ndarray], dict[int, str]]:
+) -> tuple[np.ndarray, dict[int, str], dict[str, np.ndarray], dict[str, Any]]:
+    """The ids (y, x), their names, the labels' other maps, and what their encoding keeps."""
     from pymc_hb.io.labels import attributes, burning
+    from pymc_hb.io.labels.origins import CHECKED
 
-    ids, names = attributes.classes(found, field, confidence_field, name_field)
-    owner, patch, shapes = burning.burn(found, ids, names, grid)
+    ids, names, about = attributes.classes(found, field, confidence_field, name_field)
+    origins, patch, shapes, owner = burning.burn(found, ids, names, grid, about)
     layers = {} if patch is None else {"patch": patch}
     if confidence_field is not None:
         confidence = attributes.confidences(found, confidence_field, ~np.isnan(ids))
         layers["confidence"] = np.where(owner >= 0, confidence[owner], np.nan)
-    return np.where(owner >= 0, ids[owner], np.nan), names, layers, shapes
+    if CHECKED in found.fields:
+        layers["checked"] = (owner >= 0) & (np.array(found.fields[CHECKED]) == "1")[owner]
+    kept = {"shapes": shapes, "origins": origins, "has_text_classes": not about["has_ids"]}
+    return np.where(owner >= 0, ids[owner], np.nan), names, layers, kept
 
 
 def _from_raster(

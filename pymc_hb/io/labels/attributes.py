@@ -3,12 +3,14 @@
 import re
 import unicodedata
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
 from pymc_hb.io.files import find_name, listing, plain
 from pymc_hb.io.labels.features import Shapes
+from pymc_hb.io.labels.origins import CHECKED
 from pymc_hb.io.text.numbers import is_missing, is_number
 
 _FIELD_OPTION = "field (--label-field)"
@@ -21,8 +23,11 @@ _CLASS_FIELD = re.compile(
 
 def classes(
     features: Shapes, field: str | None, confidence_field: str | None, name_field: str | None
-) -> tuple[np.ndarray, dict[int, str]]:
-    """The class id of each feature (NaN for none), and the names of the classes."""
+) -> tuple[np.ndarray, dict[int, str], dict[str, Any]]:
+    """The class id of each feature (NaN for none), the classes' names, and how the file has them.
+
+    That is the ``keys`` of the fields which go with the class, and whether it ``has_ids``.
+    """
     if name_field is not None:
         fields = list(features.fields)
         name_field = find_name(name_field, fields, where=features.name, option=_NAME_OPTION)
@@ -34,7 +39,7 @@ def classes(
     is_text = features.typed is not None and features.typed[field].dtype == object
     # Codes such as 1.1 are names, where the file types them as text.
     # So are those with more digits than a float holds.
-    if _is_numeric(cells) and not np.any(
+    if has_ids := _is_numeric(cells) and not np.any(
         (is_text & (_numbers(features, field) % 1 > 0)) | (_numbers(features, field) >= 2**53)
     ):
         ids = _numbers(features, field)
@@ -60,7 +65,10 @@ def classes(
         )
     if name_field is not None:
         names = _given_names(features, name_field, ids, cells)
-    return with_small_ids(features.name, ids, names)
+    small, names = with_small_ids(features.name, ids, names)
+    keys = [n for n, x in features.fields.items() if count < len(cells) and _groups_alike(cells, x)]
+    keys = list(dict.fromkeys([field, *keys]))
+    return small, names, {"file": features.name, "keys": keys, "has_ids": has_ids and small is ids}
 
 
 def _given_names(features: Shapes, field: str, ids: np.ndarray, codes: list[str]) -> dict[int, str]:
@@ -128,7 +136,7 @@ def _obvious_field(features: Shapes, taken: list[str]) -> str:
     fields = {
         name: cells
         for name, cells in features.fields.items()
-        if any(cells) and name.casefold() not in map(str.casefold, taken)
+        if any(cells) and name.casefold() not in map(str.casefold, [*taken, CHECKED])
     }
     if not fields:
         raise InputError(f"{features.name} has no attribute or column with classes.")

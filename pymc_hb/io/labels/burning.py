@@ -1,20 +1,23 @@
 """Which pixels each labelled shape claims."""
 
 import json
+from typing import Any
 
 import numpy as np
 import shapely
+from rasterio import Affine
 from rasterio.features import rasterize
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import listing
 from pymc_hb.io.grid import Grid, apply_affine
 from pymc_hb.io.labels.features import Shapes
+from pymc_hb.io.labels.origins import Origins
 
 
 def burn(
-    features: Shapes, ids: np.ndarray, names: dict[int, str], grid: Grid
-) -> tuple[np.ndarray, np.ndarray | None, dict[int, str]]:
+    features: Shapes, ids: np.ndarray, names: dict[int, str], grid: Grid, about: dict[str, Any]
+) -> tuple[Origins, np.ndarray | None, dict[int, str], np.ndarray]:
     """Assign pixels to features.
 
     A polygon claims the pixels whose centres it holds, and a point the pixel that it is in. So
@@ -23,12 +26,14 @@ def burn(
 
     Returns
     -------
-    owner : array (y, x)
-        The index of each pixel's feature, or -1.
+    origins : Origins
+        Each part's record also holds all that is in `about`.
     patch : array (y, x) or None
         The number of each pixel's polygon, or -1. None if there are no polygons.
     shapes : dict
         By that number, JSON with the polygon in the image's CRS and its attributes.
+    owner : array (y, x)
+        The index of each pixel's feature, or -1.
     """
     is_complete = ~np.isnan(ids) & (shapely.get_num_coordinates(features.shapes) > 0)
     parts, feature_of_part = _single_parts(features.shapes, np.flatnonzero(is_complete))
@@ -38,6 +43,11 @@ def burn(
             f"No label in {features.name} falls on the image. The labels cover {features.extent}; "
             f"the image covers {grid.extent()}."
         )
+    records = _records(features, parts, feature_of_part, grid, about)
+    all_ids, outside = (
+        ids[feature_of_part],
+        np.setdiff1d(feature_of_part, feature_of_part[on_image]),
+    )
     parts, feature_of_part = parts[on_image], feature_of_part[on_image]
     is_polygon, class_of_part = shapely.get_dimensions(parts) == 2, ids[feature_of_part]
     # The last shape drawn wins. Drawn by rising and then by falling class, the two results differ
@@ -66,7 +76,7 @@ def burn(
     lost = np.setdiff1d(ids[~np.isnan(ids)], class_of_part[np.unique(part[part >= 0])])
     counts = {
         "without a class or a position": np.count_nonzero(~is_complete),
-        "outside the image": np.count_nonzero(is_complete) - np.unique(feature_of_part).size,
+        f"outside the image ({features.places(outside)})": outside.size,
         "too small or hidden to hold a pixel's centre": unseen.size,
     }
     notes = [f"{count} of {ids.size} labels {why}" for why, count in counts.items() if count]
@@ -77,17 +87,23 @@ def burn(
         warn_input(f"{features.name}: left out {'; '.join(notes)}.{loss}")
     owner = np.where(part >= 0, feature_of_part[part], -1)
     patch = np.where((part >= 0) & is_polygon[part], part, -1).astype(np.int32)
-    shapes = {}
-    if grid.transform is not None:
-        placed = shapely.transform(
-            parts, lambda xy: np.column_stack(apply_affine(grid.transform, *xy.T))
-        )
-        for number in np.flatnonzero(is_polygon).tolist():
-            fields = features.attributes(feature_of_part[number])
-            shapes[number] = json.dumps(
-                {"shape": shapely.to_wkt(placed[number], 9), "fields": fields}
-            )
-    return owner, patch if is_polygon.any() else None, shapes
+    whole = np.flatnonzero(on_image)
+    outlined = np.flatnonzero(is_polygon).tolist() if grid.transform is not None else []
+    origins = Origins(records, all_ids, np.where(part >= 0, whole[part], -1).astype(np.int32))
+    shapes = {number: records[whole[number]] for number in outlined}
+    return origins, patch if is_polygon.any() else None, shapes, owner
+
+
+def _records(
+    features: Shapes, parts: np.ndarray, owners: np.ndarray, grid: Grid, about: dict[str, Any]
+) -> list[str]:
+    # QGIS draws an image without georeferencing below the x axis.
+    transform = grid.transform or Affine.scale(1, -1)
+    placed = shapely.transform(parts, lambda xy: np.column_stack(apply_affine(transform, *xy.T)))
+    return [
+        json.dumps(about | {"feature": i + 1, "shape": shape, "fields": features.attributes(i)})
+        for i, shape in zip(owners.tolist(), shapely.to_wkt(placed, 9), strict=True)
+    ]
 
 
 def _single_parts(shapes: np.ndarray, feature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,9 +14,10 @@ from pymc_hb.io.addresses import Address
 from pymc_hb.io.files import first_bytes, listing, plain
 from pymc_hb.io.grid import Grid, describe_extent
 from pymc_hb.io.labels.layers import read_layer
+from pymc_hb.io.labels.projecting import projected
 from pymc_hb.io.text.geometries import is_shape, parse_shapes
 from pymc_hb.io.text.numbers import NumberFormat
-from pymc_hb.io.text.tables import TABLE_SUFFIXES, Row, Sheet, read_table
+from pymc_hb.io.text.tables import TABLE_SUFFIXES, Row, Sheet, read_table, split_text
 
 # The names of the (x, y) columns in each system.
 _COORDINATE_NAMES = {
@@ -45,11 +46,17 @@ class Shapes:
     lines: list[int] | None = None
     typed: dict[str, np.ndarray] | None = None
     """The attributes as the file types them, if it does."""
+    has_crs: bool = True
+    """False for a layer that names none. A table's coordinates follow their own rules."""
 
     def attributes(self, index: int) -> dict[str, Any]:
         found: dict[str, Any] = {name: cells[index] for name, cells in self.fields.items()}
         numbers = {n: c for n, c in (self.typed or {}).items() if c.dtype.kind in "iuf"}
         return found | {name: column[index].item() for name, column in numbers.items()}
+
+    def places(self, indices: np.ndarray) -> str:
+        numbers = [self.lines[i] if self.lines else i + 1 for i in indices.tolist()]
+        return f"{'line' if self.lines else 'feature'} {listing(numbers)}"
 
     def place(self, index: int) -> str:
         """Where a feature is in its file, for messages."""
@@ -92,7 +99,11 @@ def read_shapes(source: Path | Address | Any, grid: Grid) -> Shapes:
 
 
 def from_frame(frame: Any, grid: Grid) -> Shapes:
-    """The features of a GeoDataFrame or a GeoSeries."""
+    """The features of a GeoDataFrame, a GeoSeries, or a DataFrame of coordinates."""
+    if not hasattr(frame, "total_bounds"):
+        return _read_coordinates(
+            split_text("The DataFrame", "sep=,\n" + frame.to_csv(index=False)), grid, False
+        )
     kinds = frame.dtypes.items() if frame.ndim == 2 else ()
     columns = {str(name): frame[name].to_numpy() for name, kind in kinds if kind.name != "geometry"}
     crs = CRS.from_wkt(frame.crs.to_wkt()) if frame.crs else None
@@ -105,8 +116,16 @@ def _features(
     name: str, shapes: np.ndarray, columns: dict[str, np.ndarray], crs: CRS | None, grid: Grid
 ) -> Shapes:
     fields = {key: [_as_text(value) for value in column] for key, column in columns.items()}
-    extent, shapes = _extent(name, shapes, crs), _to_pixels(name, shapes, crs, grid)
-    return Shapes(name, shapes, fields, extent, NumberFormat(name, "."), typed=columns)
+    extent, shapes = extent_of(name, shapes, crs), in_pixels(name, shapes, crs, grid)
+    return Shapes(
+        name,
+        shapes,
+        fields,
+        extent,
+        NumberFormat(name, "."),
+        typed=columns,
+        has_crs=crs is not None,
+    )
 
 
 def _read_coordinates(table: Sheet, grid: Grid, prefer_pixels: bool) -> Shapes:
@@ -123,7 +142,10 @@ def _read_coordinates(table: Sheet, grid: Grid, prefer_pixels: bool) -> Shapes:
         shapes, crs = parse_shapes(table.name, [(row[pairs["wkt"][0]], row.line) for row in rows])
         if crs is None and grid.crs and np.all(abs(shapely.total_bounds(shapes)) <= (360, 90) * 2):
             crs = CRS.from_epsg(4326)
-        extent, shapes = _extent(table.name, shapes, crs), _to_pixels(table.name, shapes, crs, grid)
+        extent, shapes = (
+            extent_of(table.name, shapes, crs),
+            in_pixels(table.name, shapes, crs, grid),
+        )
     else:
         shapes, extent = _points(table, header, rows, pairs, grid, prefer_pixels)
     coordinate_columns = {column for pair in pairs.values() for column in pair}
@@ -169,9 +191,9 @@ def _points(
     crs = CRS.from_epsg(4326) if system == "degrees" else None
     shapes = shapely.points(x, y)
     shapes[np.isnan(x + y)] = None
-    extent = _extent(table.name, shapes, crs)
+    extent = extent_of(table.name, shapes, crs)
     if system != "pixels":
-        return _to_pixels(table.name, shapes, crs, grid), extent
+        return in_pixels(table.name, shapes, crs, grid), extent
     return shapes, (
         f"rows {np.nanmin(y):g} to {np.nanmax(y):g} and columns {np.nanmin(x):g} to "
         f"{np.nanmax(x):g}, counted from 0"
@@ -214,21 +236,18 @@ def _as_text(value: Any) -> str:
     return "" if value is None or str(value) in ("<NA>", "NaT") else " ".join(str(value).split())
 
 
-def _extent(name: str, shapes: np.ndarray, crs: CRS | None) -> str:
+def extent_of(name: str, shapes: np.ndarray, crs: CRS | None) -> str:
     if not shapely.get_num_coordinates(shapes).any():
         raise InputError(f"{name} has no shapes or coordinates, so it holds no labels.")
     return describe_extent(tuple(shapely.total_bounds(shapes)), crs)
 
 
-def _to_pixels(name: str, shapes: np.ndarray, crs: CRS | None, grid: Grid) -> np.ndarray:
+def in_pixels(name: str, shapes: np.ndarray, crs: CRS | None, grid: Grid) -> np.ndarray:
     if grid.transform is not None:
-        parts = shapely.get_coordinates(shapely.get_parts(shapes), return_index=True)[1]
-        return shapely.transform(
-            shapes, lambda xy: np.column_stack(grid.to_pixels(xy[:, 0], xy[:, 1], crs, parts))
-        )
+        return projected(shapes, crs, grid)
     if crs is not None:
         raise InputError(
-            f"{name} is in map coordinates, {_extent(name, shapes, crs)}, but the image is "
+            f"{name} is in map coordinates, {extent_of(name, shapes, crs)}, but the image is "
             f"{grid.extent()}. Give the labels as a raster, or as a CSV with row and col."
         )
     # QGIS draws an image without georeferencing below the x axis.

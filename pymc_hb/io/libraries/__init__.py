@@ -104,6 +104,8 @@ def read_library(
         parts.append(replace(part, names=[file.stem]) if is_nameless and files[1:] else part)
     library = joined(path.name, parts)
     given = library.names or [""] * len(library.spectra)
+    # Our own tables put an apostrophe before a name that looks like a formula.
+    given = [re.sub(r"^'(?=\s*[-+=@])", "", name) for name in given]
     given = [" ".join(name.split()) or f"endmember {index}" for index, name in enumerate(given)]
     values = np.where(np.abs(library.spectra) <= LARGEST_VALUE, library.spectra, np.nan)
     names = _unique(given)

@@ -12,9 +12,9 @@ from pymc_hb.io.rasters.raster import Raster, Selection, check_size
 
 def open_cube(source: PathLike, request: Selection) -> Raster:
     """Open a raster in any supported format, reading as little of it as the format allows."""
-    from pymc_hb.io.rasters import stac
+    from pymc_hb.io.rasters.stac_items import is_item_object
 
-    path = source if stac.is_item_object(source) else located(source)
+    path = source if is_item_object(source) else located(source)
     with reading(path if isinstance(path, Path | Address) else "the STAC item"):
         cube = _open_by_format(path, request)
     is_window = (request.is_window or request.kind == "map") and cube.grid.transform is not None
@@ -23,7 +23,7 @@ def open_cube(source: PathLike, request: Selection) -> Raster:
 
 
 def _open_by_format(path: Any, request: Selection) -> Raster:
-    from pymc_hb.io.rasters import downloads, gdal, netcdf, stac
+    from pymc_hb.io.rasters import downloads, gdal, netcdf, stac, stac_items
 
     container = arrays.container_format(path) if isinstance(path, Path) else None
     if container and netcdf.has_named_dimensions(path, container):
@@ -31,7 +31,7 @@ def _open_by_format(path: Any, request: Selection) -> Raster:
     if request.time is not None:
         name = getattr(path, "name", "The STAC item")
         raise InputError(f"{name} has no dimension of dates, so time (--time) has no use.")
-    if stac.is_item(path):
+    if stac_items.is_item(path):
         return stac.open_item(path, request)
     if isinstance(path, Address):
         return gdal.open_gdal(path, request)

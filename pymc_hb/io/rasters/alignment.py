@@ -110,22 +110,24 @@ def stack(cubes: list[Raster], pixel_size: float | None = None) -> Raster:
         widths=_joined([cube.widths for cube in cubes], cubes),
         band_names=first.band_names if len(cubes) == 1 else _band_names(cubes),
         block_rows=first.block_rows,
+        is_remote=first.is_remote,
     )
+
+
+def _in_order_of(first: Raster, cube: Raster) -> Raster:
+    wanted, names = first.band_names or [], cube.band_names or []
+    is_shuffled = names != wanted and sorted(names) == sorted(set(wanted))
+    return cube.only(np.array(list(map(names.index, wanted)))) if is_shuffled else cube
 
 
 def mosaic(cubes: list[Raster], pixel_size: float | None) -> Raster:
     """Tiles with the same bands as one image. Where they overlap, the first with data counts."""
     first = cubes[0]
+    cubes = [_in_order_of(first, cube) for cube in cubes]
     for cube in cubes:
-        is_named = all(cube.band_names or [""]) and all(first.band_names or [""])
-        is_shuffled = (
-            is_named
-            and cube.band_names != first.band_names
-            and set(cube.band_names or ()) == set(first.band_names or ())
-        )
-        if cube.grid.transform is None or cube.n_bands != first.n_bands or is_shuffled:
+        if cube.grid.transform is None or cube.n_bands != first.n_bands:
             raise InputError(
-                "A mosaic needs georeferenced tiles with the same bands in the same order."
+                "A mosaic needs georeferenced tiles with the same bands."
                 f" {cube.name} has {cube.n_bands} and covers {cube.grid.extent()}; {first.name} has"
                 f" {first.n_bands}."
             )
@@ -138,7 +140,8 @@ def mosaic(cubes: list[Raster], pixel_size: float | None) -> Raster:
     grid = grid.window(*(slice(round(edge.min()), round(edge.max())) for edge in (rows, columns)))
     reader = _MosaicReader([_NearestReader(cube, grid) for cube in cubes])
     name = listing((cube.name for cube in cubes), limit=3)
-    return replace(first.read_by(reader, grid), name=name)
+    names = {code: text for cube in cubes[::-1] for code, text in cube.class_names.items()}
+    return replace(first.read_by(reader, grid), name=name, class_names=names)
 
 
 def _window_over(source: Grid, target: Grid, margin: int) -> tuple[slice, slice] | None:
@@ -227,7 +230,15 @@ class _MosaicReader:
     tiles: list[_NearestReader]
 
     def __call__(self, rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
-        values = self.tiles[0](rows, columns, bands)
-        for tile in self.tiles[1:]:
-            np.copyto(values, tile(rows, columns, bands), where=np.isnan(values))
+        values, is_black = np.array(np.nan), np.array(False)
+        for tile in self.tiles:
+            own = tile(rows, columns, bands)
+            # A scene's black border is often not declared, and must not hide the next scene.
+            zero = tile.source.per_band(tile.source.offset)[bands]
+            is_border = ((own == zero) | (own == -9999)).all(-1, keepdims=True)
+            is_taken = np.isnan(values) | (is_black & ~np.isnan(own))
+            values, is_black = (
+                np.where(is_taken, own, values),
+                np.where(is_taken, is_border, is_black),
+            )
         return values

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_hb.errors import InputError
+from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import find_name, listing, member_text, members, obvious_name
 from pymc_hb.io.rasters import landsat, sentinel
 from pymc_hb.io.rasters.alignment import stack
@@ -63,12 +63,17 @@ def _open_product(path: Path, files: dict[str, str], request: Selection) -> Rast
     else:
         return None
     chosen = {f"B{file['band']}": files[file.string] for file in found}
-    if not (bands := [band for band in table if band in chosen]):
+    text = metadata(sentinel.METADATA if table is sentinel.BANDS else landsat.METADATA)
+    if dead := [band for band in table if landsat.is_dead(text, band)]:
+        warn_input(
+            f"{path.name}: {listing(dead)} did not work, and has no calibration. It is left out."
+        )
+    if not (bands := [band for band in table if band in chosen and band not in dead]):
         raise InputError(f"{path.name} holds none of its scene's reflective bands.")
     fields: list[dict[str, Any]] = (
-        sentinel.calibration(path, metadata(sentinel.METADATA), found[0].string, bands)
+        sentinel.calibration(path, text, found[0].string, bands)
         if table is sentinel.BANDS
-        else landsat.calibration(path.name, metadata(landsat.METADATA), found[0], bands)
+        else landsat.calibration(path.name, text, found[0], bands)
     )
     cubes = [
         replace(open_named(chosen[band], band, request), **own)

@@ -25,6 +25,7 @@ from pymc_hb.io.rasters.alignment import stack
 from pymc_hb.io.rasters.legends import read_legend
 from pymc_hb.io.rasters.misfits import why_no_raster
 from pymc_hb.io.rasters.raster import CHUNK_BYTES, Raster, Selection
+from pymc_hb.io.units import is_scaled_already
 from pymc_hb.io.wavelengths import (
     is_wavelength_name,
     to_nanometres,
@@ -44,13 +45,32 @@ _HIDE_FAILURES = ("ENVI", "netCDF")
 _WARNING_FILTERS_LOCK = threading.Lock()
 
 
+def users_settings() -> dict[str, Any]:
+    """Those of a `rasterio.Env` around this call. GDAL keeps them for one thread alone."""
+    return rasterio.env.getenv() if rasterio.env.hasenv() else {}
+
+
+def patience() -> float:
+    """The seconds for which a server may be silent."""
+    given = os.environ | users_settings()
+    return float(given.get("GDAL_HTTP_TIMEOUT") or (_PATIENCE | given)["GDAL_HTTP_LOW_SPEED_TIME"])
+
+
+@contextmanager
+def _with_settings(settings: dict[str, Any]) -> Iterator[None]:
+    with rasterio.Env() if settings else nullcontext():
+        if settings:  # `Env` itself would refuse the keys of a store.
+            rasterio.env.setenv(**settings)
+        yield
+
+
 @contextmanager
 def _transport(name: str) -> Iterator[None]:
     """Defaults for reading from a server. The user's own settings of GDAL come first."""
     options: dict[str, Any] = dict(_PATIENCE)
     if Address(name).suffix.lower() in (".tif", ".tiff", ".jp2", ""):  # They need no other file.
         options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
-    given = {*os.environ, *(rasterio.env.getenv() if rasterio.env.hasenv() else ())}
+    given = {*os.environ, *users_settings()}
     with reading(name), rasterio.Env(**{k: v for k, v in options.items() if k not in given}):
         try:
             yield
@@ -64,7 +84,9 @@ def _transport(name: str) -> Iterator[None]:
 @contextmanager
 def open_dataset(name: str | Path) -> Iterator[Any]:
     """Open with rasterio. An image without georeferencing is normal here, and needs no warning."""
-    with _transport(str(name)) if is_remote(str(name)) else nullcontext():
+    # GDAL would leave a file of notes beside a compressed archive.
+    quiet = {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"} if str(name).startswith("/vsi") else {}
+    with _with_settings(quiet), _transport(str(name)) if is_remote(str(name)) else nullcontext():
         with _WARNING_FILTERS_LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             dataset = rasterio.open(name)
@@ -90,6 +112,7 @@ class _Reader:
     columns_at_once: int
     has_mask: bool
     alpha: int | None
+    settings: dict[str, Any] = field(repr=False)
 
     def __call__(self, rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
         step = self.columns_at_once
@@ -100,7 +123,7 @@ class _Reader:
 
     def _read(self, window: Window, bands: np.ndarray) -> np.ndarray:
         indexes = (bands + 1).tolist()
-        with open_dataset(self.name) as dataset:
+        with _with_settings(self.settings), open_dataset(self.name) as dataset:
             if len(set(dataset.dtypes)) == 1:
                 values = dataset.read(indexes, window=window)
             else:
@@ -137,6 +160,7 @@ def open_gdal(path: Path | Address, request: Selection) -> Raster:
 
 def open_named(name: str, shown: str, request: Selection) -> Raster:
     """Open what GDAL knows as `name`, and messages as `shown`."""
+    settings = users_settings()
     with open_dataset(name) as dataset:
         if dataset.driver in _HIDE_FAILURES and is_remote(name):
             raise InputError(
@@ -155,7 +179,7 @@ def open_named(name: str, shown: str, request: Selection) -> Raster:
             shown,
             grid_of(dataset),
             dataset.count,
-            _Reader(name, blocks_at_once * block_columns, has_mask, alpha),
+            _Reader(name, blocks_at_once * block_columns, has_mask, alpha, settings),
             nodata=np.array(dataset.nodatavals, dtype=float),
             gain=_gains(dataset),
             offset=np.array(dataset.offsets),
@@ -164,7 +188,12 @@ def open_named(name: str, shown: str, request: Selection) -> Raster:
             widths=widths_in_nanometres(_numbers(dataset, tags, "fwhm"), centres),
             band_names=[text or "" for text in dataset.descriptions],
             block_rows=block_rows,
+            is_remote=is_remote(name),
         )
+        if dataset.dtypes[0].startswith("float") and set(dataset.scales) != {1}:
+            middle = Window(0, dataset.height // 2, dataset.width, 1)
+            if is_scaled_already(shown, dataset.read(window=middle), cube.gain, cube.offset):
+                cube.gain, cube.offset = 1.0, 0.0
         if request.kind == "map":
             cube.class_names, colors = read_legend(dataset)
             cube.class_colors = _colors(dataset) | colors

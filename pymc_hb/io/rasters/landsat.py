@@ -95,6 +95,10 @@ def _from_radiance(text: str, scene: str, band: str) -> tuple[float, float]:
     return gain * factor, offset * factor
 
 
+def is_dead(text: str, band: str) -> bool:
+    return bool(re.search(rf'REFLECTANCE_MULT_BAND_{band[1:]}["\s=:>]+NULL', text))
+
+
 def calibration(
     name: str, text: str, file: re.Match[str], bands: list[str]
 ) -> list[dict[str, float]]:
@@ -110,7 +114,12 @@ def calibration(
     else:
         if np.isnan(scaling).any():
             scaling = np.array([_from_radiance(text, scene, band) for band in bands])
-        scaling /= np.sin(np.radians(_stated(text, "SUN_ELEVATION")))
+        if (elevation := _stated(text, "SUN_ELEVATION")) <= 0:
+            raise InputError(
+                f"{name} was taken at night, with the sun at {elevation:.0f} degrees, so it has no"
+                " reflectance. List the band files to use their stored numbers."
+            )
+        scaling /= np.sin(np.radians(elevation))
     if np.isnan(scaling).any():
         problem = f"{name} has no _MTL file that gives SUN_ELEVATION and the bands' gains."
         if scene[4] == "_":

@@ -11,7 +11,8 @@ from pymc_hb.errors import MAX_BANDS, InputError
 from pymc_hb.io.files import reading
 from pymc_hb.io.grid import Grid
 
-CHUNK_BYTES = 32_000_000
+CHUNK_BYTES, REMOTE_CHUNKS = 32_000_000, 20
+"""A chunk from a server may be so many times as large, to hold whole blocks."""
 # 500 full EnMAP scenes side by side. Past this, a header is wrong rather than an image large.
 MAX_PIXELS = 2**31
 # Fill values that files use without declaring them: -3.4e38, -1.23e34 (USGS), 9.97e36 (netCDF).
@@ -68,11 +69,25 @@ class Raster:
     class_colors: dict[int, str] = field(default_factory=dict)
     saturated: float | None = None
     """The stored value that marks a measurement past the sensor's range."""
+    time: np.datetime64 | None = None
+    is_remote: bool = False
+    """If so, a block that two chunks share is fetched twice."""
 
     def read_by(self, reader: WindowReader, grid: Grid) -> "Raster":
         """The same bands from a reader that gives finished values."""
         plain: dict[str, Any] = {"nodata": np.nan, "gain": 1.0, "offset": 0.0, "saturated": None}
         return replace(self, grid=grid, read_stored=reader, **plain)
+
+    def only(self, bands: np.ndarray) -> "Raster":
+        """Those bands, in that order."""
+        known = {n: x for n in ("wavelengths", "widths") if (x := getattr(self, n)) is not None}
+        return replace(
+            self.read_by(_SomeBands(self, bands), self.grid),
+            n_bands=len(bands),
+            good=self.per_band(self.good)[bands],
+            band_names=self.band_names and [self.band_names[i] for i in bands],
+            **{name: values[bands] for name, values in known.items()},
+        )
 
     def per_band(self, values: ArrayLike) -> np.ndarray:
         """One of the band properties, with shape (band,)."""
@@ -108,12 +123,24 @@ class Raster:
     def chunk_rows(self, n_bands: int) -> int:
         """How many whole rows of `n_bands` bands make a chunk, in whole blocks where they fit."""
         rows = max(1, CHUNK_BYTES // (4 * self.grid.shape[1] * n_bands))
+        if self.is_remote and rows * REMOTE_CHUNKS >= self.block_rows:
+            rows = max(rows, self.block_rows)
         return rows - rows % self.block_rows if rows >= self.block_rows else rows
 
     def row_slices(self, n_bands: int) -> Iterator[slice]:
         """The rows of each chunk."""
         height, step = self.grid.shape[0], self.chunk_rows(n_bands)
         return (slice(start, min(start + step, height)) for start in range(0, height, step))
+
+
+@dataclass(frozen=True)
+class _SomeBands:
+    source: Raster
+    bands: np.ndarray
+
+    def __call__(self, rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
+        wanted, order = np.unique(self.bands[bands], return_inverse=True)
+        return self.source.read(rows, columns, wanted)[..., order]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from pymc_hb.errors import InputError, warn_input
 
 BAND_FILE = re.compile(
     r"(?:^|/)(?:L2A_)?(?P<scene>T\d\d[A-Z]{3}_\d{8}T\d{6})_B(?P<band>\d[\dA])"
-    r"(?:_(?P<size>\d\d)m)?\.jp2$"
+    r"(?:_(?P<size>\d\d)m)?\.(?:jp2|tiff?)$"
 )
 METADATA = re.compile(r"MTD_MSIL\w\w\.xml$")
 SATURATED = 65535

@@ -2,14 +2,13 @@
 
 import re
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.addresses import Address
-from pymc_hb.io.files import find_name, first_bytes, listing, located, obvious_name, reading
+from pymc_hb.io.files import find_name, listing, located, obvious_name, reading
 from pymc_hb.io.quality import (
     Coding,
     coding_of,
@@ -24,10 +23,17 @@ from pymc_hb.io.rasters.alignment import align, stack
 from pymc_hb.io.rasters.downloads import RASTER_SUFFIXES
 from pymc_hb.io.rasters.gdal import open_gdal
 from pymc_hb.io.rasters.raster import Raster, Selection
+from pymc_hb.io.rasters.stac_items import read_item
 from pymc_hb.io.wavelengths import to_nanometres, widths_in_nanometres
 
 _PICTURES = {"thumbnail", "overview", "visual", "preview", "rendered_preview"}
-_NOT_IN_SPECTRUM = re.compile("pan|lwir.*")
+_NOT_IN_SPECTRUM = re.compile(r"(?i)(.*_)?(pan(chromatic)?|lwir.*|thermal.*)")
+_SPECTRAL = re.compile(
+    r"(?i)(.*_)?(b(and)?_?\d\d?a?|coastal.*|blue|green|yellow|red.*|nir.*|swir.*)"
+)
+_VARIANT = re.compile(r"(?i)[-_.](\d+m|jp2|tiff?|cog)$")
+_INHERITED = ("raster:scale", "raster:offset", "nodata", "unit")
+"""What an item's properties say for all its assets."""
 
 
 @dataclass(frozen=True)
@@ -39,16 +45,17 @@ class _Asset:
     """What is said of each band, by any version of STAC, under keys without their prefixes."""
 
     @classmethod
-    def of(cls, key: str, asset: Any) -> "_Asset":
-        fields = asset.extra_fields
-        lists = [fields.get(name) or [] for name in ("eo:bands", "raster:bands", "bands")]
+    def of(cls, key: str, asset: dict[str, Any], properties: dict[str, Any]) -> "_Asset":
+        lists = [asset.get(name) or [] for name in ("eo:bands", "raster:bands", "bands")]
+        shared = {name: properties.get(name) for name in _INHERITED if not is_quality_band(key)}
         bands = []
         for index in range(max(1, *map(len, lists))):
             own = [part[index] for part in lists if index < len(part)]
-            parts = [part for part in (fields, *own) if isinstance(part, dict)]
-            said = {name.rpartition(":")[2]: v for part in parts for name, v in part.items()}
-            bands.append({name: value for name, value in said.items() if value is not None})
-        return cls(key, asset.get_absolute_href() or asset.href, asset.roles or [], bands)
+            said = (
+                x for part in (shared, asset, *own) if isinstance(part, dict) for x in part.items()
+            )
+            bands.append({re.sub("^(eo|raster):", "", n): x for n, x in said if x is not None})
+        return cls(key, asset["href"], asset.get("roles") or [], bands)
 
     @property
     def name(self) -> str:
@@ -58,72 +65,86 @@ class _Asset:
         band = self.bands[0]
         return band.get("spatial_resolution") or band.get("gsd") or 0
 
-
-def is_item_object(source: Any) -> bool:
-    return "stac_version" in source if isinstance(source, dict) else hasattr(source, "get_assets")
-
-
-def is_item(source: Any) -> bool:
-    if not isinstance(source, Path | Address):
-        return is_item_object(source)
-    is_json = source.suffix.lower() in (".json", ".geojson")
-    if isinstance(source, Path):
-        return is_json and b'"stac_version"' in first_bytes(source, 10_000_000)
-    is_listed = re.search("/items/[^/]+$", str(source))
-    return is_json or (bool(is_listed) and source.suffix.lower() not in RASTER_SUFFIXES)
+    def is_reflected(self) -> bool:
+        band = self.bands[0]
+        name, centre = band.get("common_name", self.key), band.get("center_wavelength")
+        if centre and "pan" not in name:
+            return centre < 3 or 300 < centre < 3000
+        return not _NOT_IN_SPECTRUM.fullmatch(name)
 
 
-def _read_item(source: Any) -> Any:
-    import pystac
+def _assets(item: dict[str, Any]) -> dict[str, _Asset]:
+    assets = [
+        _Asset.of(key, asset, item["properties"])
+        for key, asset in item["assets"].items()
+        if re.search("tiff|jp2", asset.get("type") or "")
+        or Address(asset["href"]).suffix.lower() in RASTER_SUFFIXES
+    ]
+    # Assets share a name if they are one band in several forms, or if each file counts from 1.
+    for asset in assets:
+        twins = [other for other in assets if other.name == asset.name]
+        forms = {x.bands[0].get("center_wavelength") or _VARIANT.sub("", x.key) for x in twins}
+        for twin in twins if len(forms) > 1 else ():
+            twin.bands[0]["name"] = _VARIANT.sub("", twin.key)
+    return {asset.key: asset for asset in assets}
 
-    if isinstance(source, pystac.Item):
-        return source
-    href = None
-    if isinstance(source, pystac.STACObject):
-        source = {"type": type(source).__name__}
-    elif not isinstance(source, dict):
-        href = source.text if isinstance(source, Address) else str(source)
-        if isinstance(source, Address) and not href.startswith("http"):
-            raise InputError(f"{source}: a STAC item must be a file or an http(s) address.")
-        source = pystac.StacIO.default().read_json(href)
-    if source.get("type") != "Feature" or "assets" not in source:
-        raise InputError(
-            f"{Address(href or 'The object').name} is a {source.get('type', 'document')}, and a"
-            " STAC item is needed. Give one of its items, or a list of them."
-        )
-    return pystac.Item.from_dict(source, href, migrate=False)
+
+def _named(assets: dict[str, _Asset], request: Selection, name: str) -> list[tuple[_Asset, Any]]:
+    """The assets that `variable` lists, each with the position of one of its bands or None."""
+    known: dict[str, tuple[_Asset, Any]] = {key: (asset, None) for key, asset in assets.items()}
+    nearest = sorted(assets.values(), key=lambda a: (len(a.bands), *_preference(a, request)))
+    for word in ("name", "common_name"):
+        for asset in nearest:
+            for index, band in enumerate(asset.bands):
+                if word in band and str(band[word]).casefold() not in map(str.casefold, known):
+                    known[str(band[word])] = asset, index if len(asset.bands) > 1 else None
+    wanted = (request.variable or "").split(",")
+    return [known[find_name(x, list(known), where=name, option=request.option)] for x in wanted]
+
+
+def _preference(asset: _Asset, request: Selection) -> tuple[float, bool]:
+    """A band may come in several pixel sizes, or as JPEG 2000 too, which is slower to read."""
+    return abs(asset.pixel_size() - (request.pixel_size or 0)), ".jp2" in asset.href
 
 
 def open_item(source: Any, request: Selection) -> Raster:
     """The spectral bands of an item, on the finest of their grids."""
-    item = _read_item(source)
-    name = f"The STAC item {item.id}"
-    assets = {
-        key: _Asset.of(key, asset)
-        for key, asset in item.assets.items()
-        if re.search("tiff|jp2", asset.media_type or "")
-        or Address(asset.href).suffix.lower() in RASTER_SUFFIXES
-    }
+    item = read_item(source)
+    name, assets, properties = f"The STAC item {item.get('id')}", _assets(item), item["properties"]
     if not assets:
-        raise InputError(f"{name} has no raster among its assets: {listing(item.assets)}.")
+        raise InputError(f"{name} has no raster among its assets: {listing(item['assets'])}.")
     where = {"where": name, "option": request.option}
     coded = [a for a in assets.values() if is_coded(a.key) or is_coded(Address(a.href).name)]
     coded.sort(key=_Asset.pixel_size)
     # With the role of data too, it is a probability of cloud.
     coded += [a for a in assets.values() if "cloud" in a.roles and "data" not in a.roles]
     if request.variable is not None:
-        names = {asset.name: asset for asset in reversed(assets.values())} | assets
-        chosen = [names[find_name(n, list(names), **where)] for n in request.variable.split(",")]
+        chosen = _named(assets, request, name)
     elif request.kind == "map":
-        chosen = coded[:1] or [assets[obvious_name(list(assets), ("data", "map"), **where)]]
+        chosen = [
+            ((coded or [assets[obvious_name(list(assets), ("data", "map"), **where)]])[0], None)
+        ]
     else:
-        chosen = _spectral([a for a in assets.values() if a not in coded], request, name)
-    cubes = [_open_asset(asset, item.properties, request.kind) for asset in chosen]
+        chosen = [
+            (a, None)
+            for a in _spectral([a for a in assets.values() if a not in coded], request, name)
+        ]
+    cubes = [_open_asset(asset, properties, request.kind) for asset, _ in chosen]
+    cubes = [
+        x if i is None else x.only(np.array([i])) for x, (_, i) in zip(cubes, chosen, strict=True)
+    ]
+    if any("watt" in str(asset.bands[0].get("unit")).lower() for asset, _ in chosen):
+        warn_input(
+            f"{name} gives radiance, not reflectance. For that, download the product and open its"
+            " folder."
+        )
     if request.kind == "map":
         return cubes[0]
     sizes = [cube.grid.pixel_size for cube in cubes if cube.grid.transform is not None]
     size = request.pixel_size or min(sizes, default=None)
-    cube = replace(stack(cubes, size) if cubes[1:] else cubes[0], name=item.id)
+    cube = replace(stack(cubes, size) if cubes[1:] else cubes[0], name=str(item.get("id")))
+    if moment := properties.get("datetime") or properties.get("start_datetime"):
+        cube.time = np.datetime64(moment[:19], "s")
     if request.mask not in (None, "none"):
         key = find_name(str(request.mask), list(assets), where=name, option="mask (--mask)")
         coded = [assets[key]]
@@ -134,24 +155,30 @@ def open_item(source: Any, request: Selection) -> Raster:
 
 def _spectral(assets: list[_Asset], request: Selection, name: str) -> list[_Asset]:
     """Each band once, in the order of the spectrum."""
-    assets = [a for a in assets if not _PICTURES & {a.key, *a.roles} and not is_quality_band(a.key)]
+    assets = [a for a in assets if not is_quality_band(a.key)]
+    assets = [a for a in assets if not _PICTURES & {a.key, *a.roles}] or assets
     described = [a for a in assets if {"center_wavelength", "common_name"} & set(a.bands[0])]
-    reflected = [
-        a for a in described if not _NOT_IN_SPECTRUM.fullmatch(a.bands[0].get("common_name", ""))
-    ]
-    assets = reflected or described or [a for a in assets if "data" in a.roles] or assets
+    assets = described or [a for a in assets if "data" in a.roles] or assets
+    assets = [a for a in assets if a.is_reflected()] or assets
+    if not described and len(bands := [a for a in assets if _SPECTRAL.fullmatch(a.key)]) > 1:
+        if others := [a.key for a in assets if a not in bands]:
+            warn_input(
+                f"{name}: {listing(others)} not taken as bands. To choose the bands, list them with"
+                f" {request.option}."
+            )
+        # The keys of a JSON object have no order.
+        assets = sorted(
+            bands, key=lambda a: [int(n) for n in re.findall(r"(?i)b(?:and)?_?(\d+)", a.key)]
+        )
     singles = [asset for asset in assets if len(asset.bands) == 1]
     if len(singles) < 2:
         keys = [asset.key for asset in assets if len(asset.bands) > 1] or [a.key for a in assets]
         key = obvious_name(keys, ("data", "image"), where=name, option=request.option)
         return [asset for asset in assets if asset.key == key]
-    # A band may come in several pixel sizes, or as JPEG 2000 too, which is slower to read.
     best: dict[str, _Asset] = {}
-    for asset in sorted(
-        singles, key=lambda a: (abs(a.pixel_size() - (request.pixel_size or 0)), ".jp2" in a.href)
-    ):
-        best.setdefault(asset.name, asset)
-    kept = [asset for asset in singles if best[asset.name] is asset]
+    for asset in sorted(singles, key=lambda a: _preference(a, request)):
+        best.setdefault(_VARIANT.sub("", asset.name), asset)
+    kept = [asset for asset in singles if best[_VARIANT.sub("", asset.name)] is asset]
     return sorted(kept, key=lambda asset: asset.bands[0].get("center_wavelength", np.inf))
 
 
@@ -168,7 +195,7 @@ def _known_product(cube: Raster, properties: dict[str, Any], has_scale: bool) ->
 
 
 def _open_asset(asset: _Asset, properties: dict[str, Any], kind: Any) -> Raster:
-    path = located(asset.href.removeprefix("file://"))
+    path = located(asset.href)
     with reading(path):
         cube = open_gdal(path, Selection(kind))
     if len(asset.bands) not in (1, cube.n_bands):
@@ -185,12 +212,21 @@ def _open_asset(asset: _Asset, properties: dict[str, Any], kind: Any) -> Raster:
     centres = to_nanometres(stated("center_wavelength"))
     if centres is not None:
         widths = widths_in_nanometres(stated("full_width_half_max"), centres)
-        cube = replace(cube, wavelengths=centres, widths=widths)
+        if re.search(
+            r"(?i)sentinel.?2", f"{properties.get('constellation')} {properties.get('platform')}"
+        ):
+            nominal = [sentinel.BANDS.get(str(band.get("name")), (0, np.nan))[1] for band in bands]
+            widths = np.array(nominal) if np.isfinite(nominal).all() else widths
+        # No band of a spectrum is half as wide as its wavelength.
+        is_sound = widths is not None and np.all(widths < centres / 2)
+        cube = replace(
+            cube, wavelengths=centres, widths=np.array(widths, float) if is_sound else None
+        )
         cube = (
             _known_product(cube, properties, "scale" in bands[0]) if centres.max() < 3000 else cube
         )
     # Earth Search goes on stating an offset that it has already taken from the stored numbers.
-    is_shifted = properties.get("earthsearch:boa_offset_applied")
+    is_shifted = properties.get("earthsearch:boa_offset_applied") and ".jp2" not in asset.href
     names = [band.get("name") or band.get("common_name") for band in bands]
     if cube.n_bands == 1:
         cube.band_names = [asset.key if kind == "map" else asset.name]

@@ -25,7 +25,7 @@ def is_workbook(path: Path) -> bool:
 
 def read_cells(path: Path, sheet: str | None, option: str) -> list[list[str]]:
     """The rows of `sheet`, or else of the only sheet that holds numbers."""
-    from python_calamine import CalamineWorkbook, PasswordError
+    from python_calamine import CalamineWorkbook, PasswordError, SheetVisibleEnum
 
     try:
         with path.open("rb") as file:
@@ -33,7 +33,8 @@ def read_cells(path: Path, sheet: str | None, option: str) -> list[list[str]]:
     except PasswordError as error:
         raise InputError(f"{path.name} is protected by a password.") from error
     names, where = book.sheet_names, {"where": path.name, "option": option}
-    names = names if sheet is None else [find_name(sheet, names, **where)]
+    shown = [x.name for x in book.sheets_metadata if x.visible == SheetVisibleEnum.Visible]
+    names = (shown or names) if sheet is None else [find_name(sheet, names, **where)]
     sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
     filled = [name for name, rows in sheets.items() if any(map(any, rows))]
     numeric = [

@@ -37,6 +37,7 @@ PLOTS = {
     "simplex": Plot(charts.simplex, "abundances", (6.2, 4.3)),
     "endmembers": Plot(spectra.endmembers, "endmembers", (7.2, 4.3)),
     "signatures": Plot(spectra.signatures, "signatures"),
+    "band_importance": Plot(spectra.band_importance, "class_mean", (6.2, 4.3)),
     "band_misfit": Plot(spectra.band_misfit, "band_misfit", (6.2, 4.3)),
     "interaction": Plot(charts.interaction, "interaction", (10, 4.8)),
     "abundances": Plot(sheets.abundances, "abundances"),
@@ -57,6 +58,7 @@ _LACKS = {
     "panels": "map that the overview shows",
     "fractions": "abundances: its model has no such stage",
     "signatures": "spectra of classes: only the presets keep them, from format 4 on",
+    "class_mean": "spectra of classes: only the presets keep them, from format 4 on",
     "band_misfit": "misfit by band: only the presets keep it, from format 4 on",
     "labels": _NO_TRAINING,
     "label_error": _NO_TRAINING,
@@ -80,7 +82,7 @@ def can_draw(run: Run, name: str) -> bool:
         return run.endmembers is not None
     if needs == "fractions":
         return fraction_name(run) is not None
-    if needs in ("signatures", "band_misfit"):
+    if needs in ("signatures", "band_misfit", "class_mean"):
         kept = set(run.signatures or ())
         mapped = {part for name, part in _SIGNATURES.items() if name in run.maps}
         return bool(kept & mapped if needs == "signatures" else needs in kept)

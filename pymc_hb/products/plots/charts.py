@@ -39,7 +39,14 @@ def simplex(run: Run, ax: Axes) -> None:
     shades = painted(groups[pixels], colors)
     ax.scatter(points[:, 0], points[:, 1], s=4, c=shades, alpha=0.7, linewidths=0)
     materials = endmember_names(abundances)
-    ax.scatter(*corners.T, s=40, c=endmember_colors(materials), edgecolors="0.3", zorder=3)
+    ax.scatter(
+        corners[:, 0],
+        corners[:, 1],
+        s=40,
+        c=endmember_colors(materials),
+        edgecolors="0.3",
+        zorder=3,
+    )
     for name, (x, y) in zip(materials, 1.08 * corners, strict=True):
         across = ("right", "center", "left")[int(np.sign(x.round(2))) + 1]
         ax.text(x, y, in_lines(name, 18), ha=across, va="center", fontsize=8)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from pymc_hb.inference.run import Run
 from pymc_hb.io.band_names import by_date
+from pymc_hb.products import importance
 from pymc_hb.products.palette import class_colors, cluster_colors, endmember_colors
 from pymc_hb.products.plots.canvas import add_legend, set_title
 from pymc_hb.products.subtypes import subtype_table
@@ -67,11 +68,9 @@ class BandAxis:
             np.insert(np.asarray(values, float)[self.order], self.breaks, np.nan)
             for values in (mean, 0 * mean if sd is None else sd)
         )
-        ax.plot(
-            x,
-            y,
-            **{"linewidth": 1.3, "marker": "o" * (len(x) <= FEW_BANDS), "markersize": 3} | style,
-        )
+        marker = "o" if len(x) <= FEW_BANDS else ""
+        usual: dict[str, Any] = {"linewidth": 1.3, "marker": marker, "markersize": 3}
+        ax.plot(x, y, **usual | style)
         if sd is not None:
             ax.fill_between(x, y - reach, y + reach, color=style["color"], alpha=0.2, linewidth=0)
 
@@ -100,6 +99,19 @@ def band_misfit(run: Run, ax: Axes) -> None:
     axis = BandAxis(run.signatures)
     axis.draw(ax, run.signatures["band_misfit"].values, color="#1d2733")
     axis.frame(ax, "Misfit of each band", "RMS error, in the image's unit")
+    ax.set_ylim(0)
+
+
+def band_importance(run: Run, ax: Axes) -> None:
+    found, unit = importance.band_importance(run), "Information on the class, in bits"
+    if "date" in found.dims:
+        ax.plot(found["date"].values, found.values, color="#1d2733", marker="o", markersize=3)
+        ax.set(ylabel=unit)
+        ax.tick_params(axis="x", labelrotation=30)
+        set_title(ax, "Dates that tell the classes apart")
+    else:
+        (axis := BandAxis(found)).draw(ax, found.values, color="#1d2733")
+        axis.frame(ax, "Bands that tell the classes apart", unit)
     ax.set_ylim(0)
 
 
