@@ -1,5 +1,6 @@
 """The points that a result proposes: to estimate areas from, and to label next."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,32 @@ def areas(options: Options) -> str:
     cases = [(scene, 10 if options.small else 200) for scene in options.among(SCENES)]
     rows = [list(record.values()) for record in spread(_measure_areas, cases, options)]
     return table(["Scene", "The 95% intervals hold the truth", "Their width"], rows)
+
+
+def _reached(case: MapCase, margin: float, repeats: int) -> list[float]:
+    """The points, the widest class's half interval as a share of the map, and the coverage."""
+    result, truth, found = fitted(case, 0), case.truth, []
+    ids, areas = np.unique(truth[truth > 0], return_counts=True)
+    for seed in range(repeats):
+        points = result.validation_points(margin=margin, seed=seed)
+        points["truth"] = truth[points["row"], points["col"]]
+        low, high = result.estimate_areas(points).loc[ids, ["low", "high"]].to_numpy(float).T
+        held = ((low <= areas) & (areas <= high)).mean()
+        found.append([len(points), (high - low).max() / 2 / areas.sum(), held])
+    return np.mean(found, 0).tolist()
+
+
+def _measure_margin(data: Path, scene: str, margin: float, repeats: int) -> list[dict]:
+    count, reach, held = remembered(_reached, _known_part(data, scene), margin, repeats)
+    return [
+        {"row": [f"`{scene}`", f"{margin:.0%}", f"{count:,.0f}", f"{reach:.1%}", f"{held:.0%}"]}
+    ]
+
+
+def margins(options: Options) -> str:
+    cases = product(options.among(SCENES), (0.04, 0.02), [5 if options.small else 50])
+    rows = [record["row"] for record in spread(_measure_margin, cases, options)]
+    return table(["Scene", "Margin asked", "Points", "Margin reached", "Intervals that hold"], rows)
 
 
 def _learning(case: MapCase) -> list[float]:

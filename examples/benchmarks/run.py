@@ -25,7 +25,10 @@ PAGES = {
         "settings": "pines.settings",
         "subtypes": "subtypes.merged_classes",
         "areas": "points.areas",
+        "margins": "points.margins",
         "label-next": "points.label_next",
+        "parcels": "parcels.against_vote",
+        "features": "parcels.features",
     },
     "performance": {
         "fit": "fits.against_baseline",
@@ -36,6 +39,7 @@ PAGES = {
         "priors": "priors.swapped",
         "predict": "predict.in_memory",
         "predict-tile": "predict.by_command",
+        "parcels-cost": "parcels.cost",
         "seams": "large_scene.seams",
         "workers": "large_scene.workers",
         "scaling": "large_scene.scaling",
