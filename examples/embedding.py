@@ -58,10 +58,11 @@ def main() -> None:
     given = parser.parse_args()
     with rasterio.open(given.image) as file:
         image = file.read(given.bands, masked=True).astype("f4").filled(np.nan)
-        place = {"crs": file.crs, "transform": file.transform * rasterio.Affine.scale(CELL)}
+        transform = file.transform * rasterio.Affine.scale(CELL)
+        place = {"crs": file.crs, "transform": transform, "dtype": "float32"}
     found = embed(image.transpose(1, 2, 0), given.network).transpose(2, 0, 1)
     count, height, width = found.shape
-    with rasterio.open(given.out, "w", "GTiff", width, height, count, dtype="f4", **place) as file:
+    with rasterio.open(given.out, "w", "GTiff", width, height, count, **place) as file:
         file.write(found)
 
 

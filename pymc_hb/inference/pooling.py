@@ -208,8 +208,8 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
         if field == roles.clusters or field != roles.classes:
             name = "clusters" if field == roles.clusters else field
             maps[name] = grid, lattice.to_grid(most_voted(votes), -1), {"no_data": -1}
-    given = chains.structure.view.observed.get(chains.structure.fields[roles.clusters].parent or "")
-    if given is not None and context.labels:
+    given = chains.structure.view.observed.get(model.name_for("classes"))
+    if given is not None and given.shape == lattice.shape and context.labels:
         ids = context.labels.ids
         certain = on_grid(np.eye(len(ids))[lattice.to_sites(given)])
         maps |= class_maps(certain, ids, context.labels, grid)

@@ -12,6 +12,10 @@ from pymc_hb.settings import Schedule
 from pymc_hb.version import __version__
 
 T = TypeVar("T")
+SUSPECT, MOST_SUSPECTS = 0.25, 500
+"""A patch is listed from that probability of being wrong. So many can be judged in the report."""
+UNEXPLAINED = 4
+"""A pixel this many times as far from all mixtures as is usual is one that the library lacks."""
 
 
 @dataclass(eq=False, repr=False)

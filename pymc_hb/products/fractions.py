@@ -5,12 +5,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_hb.errors import InputError
-from pymc_hb.inference.run import Run
+from pymc_hb.inference.run import UNEXPLAINED, Run
 from pymc_hb.io.maps import strips
 from pymc_hb.io.zones import Zones
 from pymc_hb.products.ground import pixel_hectares
 from pymc_hb.products.text import endmember_names
-from pymc_hb.unmix.cover import UNEXPLAINED
 
 NOT_EXPLAINED = "not explained"
 MOST_RESIDUAL = 0.3

@@ -5,10 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 
-from pymc_hb.inference.run import Run
+from pymc_hb.inference.run import SUSPECT, Run
 from pymc_hb.io.maps import values_at
 from pymc_hb.products.ground import places
-from pymc_hb.runs.signatures import SUSPECT
 
 
 def label_issues(run: Run) -> pd.DataFrame | None:

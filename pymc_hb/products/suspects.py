@@ -7,12 +7,11 @@ import numpy as np
 from rasterio.features import shapes
 from scipy import ndimage
 
-from pymc_hb.inference.run import Run
+from pymc_hb.inference.run import MOST_SUSPECTS, Run
 from pymc_hb.products.label_issues import label_issues
 from pymc_hb.products.palette import class_colors
 from pymc_hb.products.plots.spectra import BandAxis
 from pymc_hb.products.text import for_spreadsheet
-from pymc_hb.runs.signatures import MOST_SUSPECTS
 
 
 def outline_path(values: np.ndarray, where: np.ndarray, corner: Any = (0, 0), step: int = 1) -> str:

@@ -138,8 +138,7 @@ def finished(
     run = with_map_shares(run, predictor)
     run = with_suspect_spectra(run, problem)
     if len(problem.inputs.sample):
-        run = with_signatures(run, problem.inputs)
-        run = run if is_changed else remembered(run, problem.inputs)
+        run = remembered(with_signatures(run, problem.inputs), problem.inputs)
     run.maps = only_asked(run.maps.drop_vars("class_areas", errors="ignore"), schedule.maps)
     run.vanished, run.notes = gone, run.notes + notes
     if model is None and pixels and (problem.kind != "default" or schedule.keep_every):

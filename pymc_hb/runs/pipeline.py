@@ -137,7 +137,9 @@ def sample(model: pm.Model, schedule: Schedule, **options: Any) -> Fitted:
         run, memory = finished(
             with_cover(problem), pixels.run, schedule, model, pixels, None, is_changed
         )
-    return run, replace(memory, problem=None) if is_changed else memory
+    if is_changed:
+        return replace(run, sources=None), replace(memory, problem=None)
+    return run, memory
 
 
 def refit(

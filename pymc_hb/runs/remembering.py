@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.tensor.random.op import RandomVariable
 
 from custom_steps.toolkit import NumpyFunction, is_random
 from pymc_hb.errors import InputError, collected_notes, warn_input
@@ -47,8 +48,12 @@ def _described_prior(prior: Any) -> list | None:
     op: Any = getattr(getattr(prior, "owner", None), "op", None)
     for name in pm.distributions.__all__ if op is not None else ():
         if getattr(getattr(pm, name, None), "rv_type", None) is type(op):
-            parameters = op.dist_params(prior.owner)
-            if any(map(is_random, parameters)) or name in ("Truncated", "Censored", "Mixture"):
+            # One that is built from other distributions has no plain list of parameters.
+            if name in ("Truncated", "Censored", "Mixture") or not (
+                isinstance(op, RandomVariable) or op.extended_signature
+            ):
+                return None
+            if any(map(is_random, parameters := op.dist_params(prior.owner))):
                 return None
             return [name, [NumpyFunction(x)().tolist() for x in parameters]]
     return None

@@ -7,14 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_hb.inference.run import Run
+from pymc_hb.inference.run import MOST_SUSPECTS, SUSPECT, Run
 from pymc_hb.io.maps import strips, values_at
 from pymc_hb.runs.predictor import Predictor
 from pymc_hb.runs.problem import Problem
 from pymc_hb.scene.inputs import Inputs
-
-SUSPECT, MOST_SUSPECTS = 0.25, 500
-"""A patch is listed from that probability of being wrong. So many can be judged in the report."""
 
 
 def with_map_shares(run: Run, predictor: Predictor | None) -> Run:

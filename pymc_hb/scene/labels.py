@@ -104,7 +104,7 @@ class TrainingLabels:
     @property
     def proportions(self) -> np.ndarray:
         counts = np.bincount(self.index[self.labelled], minlength=self.n_classes)
-        return counts / counts.sum()
+        return counts / counts.sum() if counts.any() else np.full(len(counts), 1 / len(counts))
 
     @cached_property
     def patches(self) -> np.ndarray:

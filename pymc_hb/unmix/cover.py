@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 from custom_steps.toolkit import map_chunks
+from pymc_hb.inference.run import UNEXPLAINED
 from pymc_hb.models.priors import Priors, declare
 from pymc_hb.saved import Saved
 from pymc_hb.scene.library import MaterialLibrary, cover_features
@@ -20,8 +21,6 @@ DRAWS, AT_ONCE, NEAREST = 60_000, 2000, 400
 FEWEST_EFFECTIVE = 100
 """A pixel's misfit is raised until its weights rest on this many draws."""
 TAIL = 0.05
-UNEXPLAINED = 4
-"""A pixel this many times as far from all mixtures as is usual is one that the library lacks."""
 
 
 def pixel_features(pixels: Projected, weight: float) -> np.ndarray:

@@ -186,7 +186,7 @@ def test_a_file_on_another_grid_an_earlier_result_and_the_command(tmp_path, monk
     placed(OLD[:48:6, ::6].astype("u1"), 60).rio.reproject("EPSG:4326", nodata=0).rio.to_raster(
         "old.tif"
     )
-    assert opened_old_map("old.tif", placed(IMAGE), False)[1] == pytest.approx(6, rel=0.2)
+    assert opened_old_map("old.tif", placed(IMAGE))[1] == pytest.approx(6, rel=0.2)
     (tmp_path / "legend.csv").write_text("code,class\n1,a\n2,b\n3,c\n")
     quick = "--draws 20 --cores 1 --seed 0 --no-progress"
     assert (
@@ -245,7 +245,7 @@ def test_a_code_of_zero_counts_if_the_legend_has_it_and_a_fill_does_not():
     old[:4] = -9999
     with pytest.warns(hb.InputWarning, match="-9999 is taken to mean no code"):
         result = fit(old_map=old, legend={0: "a", 1: "b", 2: "c"})
-    assert result.class_names == {1: "a", 2: "b", 3: "c"}
+    assert result.class_names == {0: "a", 1: "b", 2: "c"}
 
 
 def test_classes_that_the_two_sources_do_not_share_are_named():

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import traceback
+from contextlib import nullcontext
 from pathlib import Path
 
 import geopandas
@@ -224,9 +225,9 @@ def test_a_stac_item_gives_names_scales_and_its_mask(site, tmp_path, version, fo
         (True, {"earthsearch:boa_offset_applied": True}, 0.15),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*negative")
 def test_the_scales_of_catalogues(tmp_path, scales, properties, red):
-    image = hb.open_image(item_of(tmp_path, scales=scales, **properties), mask="none")
+    with pytest.warns(hb.InputWarning, match="mostly negative") if red < 0 else nullcontext():
+        image = hb.open_image(item_of(tmp_path, scales=scales, **properties), mask="none")
     assert image.values[0, 0, 0] == pytest.approx(red)
 
 

@@ -170,7 +170,7 @@ def test_class_that_only_lies_on_missing_data(tmp_path):
     cube, ids = ramp(), np.zeros((4, 5), "u1")
     cube[0, :, 2], ids[0, :2], ids[:, 4] = -1, 6, 7
     image = open_image(write_tiff(tmp_path / "a.tif", cube, nodata=-1))
-    with pytest.warns(InputWarning, match="Class 6 loses all of its 2.*add 3 to") as caught:
+    with pytest.warns(InputWarning, match="Class 6 lacks .* all of its 2.*add 3 to") as caught:
         open_labels(write_tiff(tmp_path / "b.tif", ids), image)
     assert sum(item.category is InputWarning for item in caught) == 1
 

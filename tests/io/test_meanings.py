@@ -5,6 +5,7 @@ import re
 import socket
 import tarfile
 import warnings
+import zipfile
 
 import geopandas as gpd
 import numpy as np
@@ -23,8 +24,6 @@ from pymc_hb.scene.inputs import read_inputs
 from tests.support import fields
 from tests.support.fields import TRUTH, write_raster
 from tests.support.made_up import NORTH_UP
-
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_hb.InputWarning")
 
 IMAGE = fields.image()
 CORNER = np.indices(TRUTH.shape).sum(0) < 20
@@ -82,7 +81,9 @@ def test_an_offset_against_a_library_is_named():
     ],
 )
 def test_what_a_mask_leaves_out(image, tmp_path, name, values, names, rule):
-    found = hb.open_image(image, mask=layer(tmp_path / name, values, names), mask_values=rule)
+    mask = layer(tmp_path / name, values, names)
+    found, said = told(hb.open_image, image, mask=mask, mask_values=rule)
+    assert bool(said) == (name.startswith("valid") or names is not None)
     np.testing.assert_array_equal(found.isnull().all("band"), CORNER)
 
 
@@ -168,7 +169,8 @@ def test_items_are_dated_and_those_of_one_overpass_are_a_mosaic(tmp_path):
         item(tmp_path / "b", "2024-06-01T10:00:09Z", dict(reversed(assets.items())), east),
         item(tmp_path / "c", "2024-07-01T10:00:00Z", assets),
     ]
-    found = hb.open_image(items)
+    with pytest.warns(hb.InputWarning, match="one overpass"):
+        found = hb.open_image(items)
     assert found["band_name"].values.tolist() == [
         f"2024-0{m}-01_{x}" for m in (6, 7) for x in assets
     ]
@@ -197,7 +199,9 @@ def test_a_landsat_archive_with_a_dead_band_whatever_its_name(tmp_path, mode):
             archive.add(path := layer(tmp_path / f"{scene}_B{band}.TIF", 50 + 0 * TRUTH), path.name)
         (text := tmp_path / f"{scene}_MTL.txt").write_text("\n".join(lines))
         archive.add(text, text.name)
-    np.testing.assert_allclose(hb.open_image(folder / "scene.tar.gz")[0, 0], [0.2, 0.1], 1e-6)
+    with pytest.warns(hb.InputWarning, match="B4 did not work"):
+        found = hb.open_image(folder / "scene.tar.gz")
+    np.testing.assert_allclose(found[0, 0], [0.2, 0.1], 1e-6)
     assert [path.name for path in folder.iterdir()] == ["scene.tar.gz"]
     text.write_text(text.read_text().replace("= 30", "= -30"))
     with pytest.raises(hb.InputError, match="at night"):
@@ -225,6 +229,15 @@ def old_classes(image, labels=None, **keywords):
     old, labels = inputs.unread.old_map, inputs.unread.labels
     names = [labels.names.get(j, str(j)) for j in labels.ids[old.allowed.argmax(1)].tolist()]
     return np.array([*names, ""])[old.index], labels, said
+
+
+def test_an_old_map_at_an_address_or_in_an_archive(image, tmp_path, site):
+    with zipfile.ZipFile(tmp_path / "old.zip", "w") as archive:
+        archive.write(layer(tmp_path / "old.tif", TRUTH + 1), "maps/old.tif")
+    for source in (f"{site.url}/old.tif", tmp_path / "old.zip"):
+        np.testing.assert_array_equal(
+            read_inputs(image, old_map=source).unread.old_map.index, TRUTH
+        )
 
 
 def test_an_old_maps_names_say_which_codes_are_classes(image, tmp_path):

@@ -8,7 +8,6 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pytest
 import rasterio
 import shapely
 import xarray as xr
@@ -21,8 +20,6 @@ from pymc_hb.io.grid import Grid
 from tests.support import fields
 from tests.support.fields import QUICK, TRUTH, write_raster
 from tests.support.made_up import NORTH_UP, UTM
-
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_hb.InputWarning")
 
 GAIN = 2.0**-13
 
@@ -119,6 +116,7 @@ def test_the_cube_and_the_labels_are_the_same(seed, save_image, save_labels):
 
 
 def test_the_map_is_the_same(tmp_path):
+    warnings.filterwarnings("ignore", "Times that belong to one overpass")
     values, labels = scene(0)
     expected = hb.fit(values, labels, **QUICK).class_probabilities
     for save_image, save_labels in zip(IMAGES, LABELS, strict=False):

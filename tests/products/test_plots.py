@@ -29,7 +29,9 @@ def no_windows():
 @pytest.mark.parametrize("name", PLOTS)
 def test_every_plot_draws_names_that_are_not_valid_mathtext(name):
     drawn = getattr(with_old_map(made_up_result(names=AWKWARD_NAMES)), f"plot_{name}")()
-    assert isinstance(drawn, Figure) == (name in ("abundances", "cover", "overview", "change"))
+    assert isinstance(drawn, Figure) == (
+        name in ("abundances", "cover", "overview", "change", "signatures")
+    )
     drawn.figure.draw_without_rendering()
 
 

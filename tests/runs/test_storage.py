@@ -31,7 +31,7 @@ def test_a_run_comes_back_whole(tmp_path):
     pd.testing.assert_frame_equal(loaded.diagnostics().table, result.diagnostics().table)
     loaded.save(tmp_path / "run.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]
-    with pytest.raises(hb.InputError, match="still in memory"):
+    with pytest.raises(hb.InputError, match=r"an object in memory.*image="):
         loaded.refit(confidence=0.9)
 
 

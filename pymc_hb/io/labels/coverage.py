@@ -42,14 +42,14 @@ def warn_of_classes_without_data(labels: xr.DataArray, image: xr.DataArray) -> N
     numbers = image["band"].values if has_numbers else np.arange(1, image.sizes["band"] + 1)
     for value, bands in missing.items():
         name = labels.attrs["class_names"].get(value)
-        remedy = (
-            ""
-            if bands.all()
-            else f" To keep it, add {format_band_numbers(numbers[bands])} to exclude_bands "
-            "(--exclude-bands)."
-        )
+        count, said = np.count_nonzero(ids == value), f"Class {value}{f' ({name})' if name else ''}"
+        if bands.all():
+            warn_input(
+                f"{said} loses all of its {count} labelled pixels: the image has no data there."
+            )
+            continue
         warn_input(
-            f"Class {value}{f' ({name})' if name else ''} loses all of its "
-            f"{np.count_nonzero(ids == value)} labelled pixels: the image has no data there"
-            f"{'' if bands.all() else ' in some bands'}.{remedy}"
+            f"{said} lacks some bands at all of its {count} labelled pixels. It is lost, unless you"
+            f" add {format_band_numbers(numbers[bands])} to exclude_bands (--exclude-bands), or"
+            ' missing_bands is "use".'
         )

@@ -217,8 +217,10 @@ def _open_asset(asset: _Asset, properties: dict[str, Any], kind: Any) -> Raster:
         ):
             nominal = [sentinel.BANDS.get(str(band.get("name")), (0, np.nan))[1] for band in bands]
             widths = np.array(nominal) if np.isfinite(nominal).all() else widths
-        # No band of a spectrum is half as wide as its wavelength.
-        is_sound = widths is not None and np.all(widths < centres / 2)
+        # No band of a spectrum is half as wide as its wavelength, or a hundredth of another.
+        is_sound = widths is not None and np.all(
+            widths < np.minimum(centres / 2, 100 * min(widths))
+        )
         cube = replace(
             cube, wavelengths=centres, widths=np.array(widths, float) if is_sound else None
         )
