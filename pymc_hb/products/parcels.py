@@ -14,8 +14,8 @@ from pymc_hb.io.parcels import Parcels, read_parcels
 from pymc_hb.products.class_map import ClassMap, class_map
 from pymc_hb.products.tables import check_new, write_csv, write_layer
 
-CORRELATION = 0.6
-"""Of the errors of two pixels of a parcel. However large, it counts as at most 1 / this pixels."""
+MOST_PIXELS, HALF_SIZE = 1.5, 3
+"""A parcel's pixels err together. It counts as at most so many, and as half that at this size."""
 RIM_WEIGHT, STRAY = 0.25, 0.02
 """What a pixel on the rim counts, and the chance that a pixel hides its parcel's class."""
 MIXED_SHARE, MIXED_PIXELS = 0.3, 4
@@ -63,8 +63,10 @@ def classify_parcels(run: Run, source: Any, path: Path | None) -> pd.DataFrame:
             f"{(~is_seen).sum():,} parcels have no pixel with data of their own, and get no class."
         )
     size = np.where(is_seen, weights.sum(1), np.nan)[:, None]
-    independent = size.clip(1) / (1 + (size.clip(1) - 1) * CORRELATION)
-    chances = softmax(np.nan_to_num(logs / size * independent), 1)
+    grown = size / (size + HALF_SIZE)
+    # The map favours the classes that cover much, but small parcels are often of the others.
+    favour = (1 - grown) / 2 * np.log(pixels.sum(0) / pixels.sum() + STRAY)
+    chances = softmax(np.nan_to_num(MOST_PIXELS * grown * (logs / size - favour)), 1)
     best, second = chances.argmax(1), np.argsort(weights, 1)[:, -2:-1]
     is_mixed = np.take_along_axis(weights / size, second, 1) >= MIXED_SHARE
     is_mixed &= np.take_along_axis(pixels, second, 1) >= MIXED_PIXELS
