@@ -169,8 +169,8 @@ def test_items_are_dated_and_those_of_one_overpass_are_a_mosaic(tmp_path):
         item(tmp_path / "b", "2024-06-01T10:00:09Z", dict(reversed(assets.items())), east),
         item(tmp_path / "c", "2024-07-01T10:00:00Z", assets),
     ]
-    with pytest.warns(hb.InputWarning, match="one overpass"):
-        found = hb.open_image(items)
+    found, said = told(hb.open_image, items)
+    assert "2 items are of one overpass" in said
     assert found["band_name"].values.tolist() == [
         f"2024-0{m}-01_{x}" for m in (6, 7) for x in assets
     ]
@@ -205,7 +205,7 @@ def test_a_landsat_archive_with_a_dead_band_whatever_its_name(tmp_path, mode):
     assert [path.name for path in folder.iterdir()] == ["scene.tar.gz"]
     text.write_text(text.read_text().replace("= 30", "= -30"))
     with pytest.raises(hb.InputError, match="at night"):
-        hb.open_image(text)
+        told(hb.open_image, text)
 
 
 def test_far_shapes_take_no_pixel_and_long_edges_keep_their_place(image):
