@@ -14,7 +14,7 @@ from pymc_hb.io.parcels import Parcels, read_parcels
 from pymc_hb.products.class_map import ClassMap, class_map
 from pymc_hb.products.tables import check_new, write_csv, write_layer
 
-MOST_PIXELS, HALF_SIZE = 1.5, 3
+MOST_PIXELS, HALF_SIZE = 1.5, 1
 """A parcel's pixels err together. It counts as at most so many, and as half that at this size."""
 RIM_WEIGHT, STRAY = 0.25, 0.02
 """What a pixel on the rim counts, and the chance that a pixel hides its parcel's class."""
@@ -65,7 +65,7 @@ def classify_parcels(run: Run, source: Any, path: Path | None) -> pd.DataFrame:
     size = np.where(is_seen, weights.sum(1), np.nan)[:, None]
     grown = size / (size + HALF_SIZE)
     # The map favours the classes that cover much, but small parcels are often of the others.
-    favour = (1 - grown) / 2 * np.log(pixels.sum(0) / pixels.sum() + STRAY)
+    favour = (1 - grown) * np.log(pixels.sum(0) / pixels.sum() + STRAY)
     chances = softmax(np.nan_to_num(MOST_PIXELS * grown * (logs / size - favour)), 1)
     best, second = chances.argmax(1), np.argsort(weights, 1)[:, -2:-1]
     is_mixed = np.take_along_axis(weights / size, second, 1) >= MIXED_SHARE

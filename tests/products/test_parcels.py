@@ -35,7 +35,7 @@ def test_each_parcel_gets_a_class_and_keeps_its_shape_and_columns(tmp_path):
     assert found.loc[1, ["share_2", "share_5"]].tolist() == [0.5, 0.5]
     sure, split, single = found["probability"][:3]
     assert split < 0.5 < 0.85 < sure < 0.995
-    assert 1 / 3 < single < 0.5
+    assert 1 / 3 < single < 0.6
 
 
 def test_ids_serve_as_parcels():
