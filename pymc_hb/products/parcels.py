@@ -65,7 +65,7 @@ def classify_parcels(run: Run, source: Any, path: Path | None) -> pd.DataFrame:
     size = np.where(is_seen, weights.sum(1), np.nan)[:, None]
     grown = size / (size + HALF_SIZE)
     # The map favours the classes that cover much, but small parcels are often of the others.
-    favour = (1 - grown) * np.log(pixels.sum(0) / pixels.sum() + STRAY)
+    favour = (1 - grown) / 2 * np.log(pixels.sum(0) / pixels.sum() + STRAY)
     chances = softmax(np.nan_to_num(MOST_PIXELS * grown * (logs / size - favour)), 1)
     best, second = chances.argmax(1), np.argsort(weights, 1)[:, -2:-1]
     is_mixed = np.take_along_axis(weights / size, second, 1) >= MIXED_SHARE

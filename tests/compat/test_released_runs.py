@@ -92,8 +92,9 @@ def test_a_run_of_each_kind_predicts_as_it_did(version, model, tmp_path):
     kept = FINAL[version]
     hb.load(RUNS / f"format-{version}-{model}.nc").save(tmp_path / "again.nc")
     evidence = {"own-map": kept["evidence"], "own-classifier": GaussianNB()}.get(model)
+    features = kept["features"] if model == "features" else None
     found = hb.load(tmp_path / "again.nc").predict(
-        kept["other"], evidence=evidence, seed=0, progress=False
+        kept["other"], evidence=evidence, features=features, seed=0, progress=False
     )
     for name in (name.split("/")[1] for name in kept if name.startswith(f"{model}/")):
         gaps = abs(found.maps[name].values - kept[f"{model}/{name}"].astype(float))
