@@ -11,21 +11,20 @@ from custom_steps.kernels.vector_math import kernel
 
 
 @kernel
-def _logs_by_row(image: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ log(1 + weight × error²) over the bands, (P,). A product spares all but one logarithm."""
+def _products_by_row(image: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Π (1 + weight × error²) over the bands, (P,), which spares all but one logarithm."""
     found = np.empty(len(image))
     for p in range(len(image)):
         seen, expected, product = image[p], mean[p], 1.0
         for band in range(len(weights)):
             product *= 1 + weights[band] * (seen[band] - expected[band]) ** 2
-        is_safe = product < 1e300
-        found[p] = np.log(product) if is_safe else np.log1p(weights * (seen - expected) ** 2).sum()
+        found[p] = product
     return found
 
 
 @kernel
 def _logs_by_band(image: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The same over the pixels, (d,)."""
+    """The log of the same over the pixels, (d,)."""
     found, products = np.zeros(len(weights)), np.ones(len(weights))
     for p in range(len(image)):
         seen, expected, large = image[p], mean[p], 0
@@ -81,7 +80,10 @@ class StudentErrors(_Errors):
 
     def row_terms(self, state: State) -> np.ndarray:
         nu, weights = self._parts(state)
-        return -(nu + 1) / 2 * _logs_by_row(self.image, self.expected(state), weights)
+        logs = np.log(_products_by_row(self.image, mean := self.expected(state), weights))
+        if (wild := np.flatnonzero(logs == np.inf)).size:
+            logs[wild] = np.log1p(weights * np.square(self.image[wild] - mean[wild])).sum(1)
+        return -(nu + 1) / 2 * logs
 
 
 def recognise_errors(view: ModelView, variable: Variable, latents: set[str]) -> Factor | None:

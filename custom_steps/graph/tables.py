@@ -208,6 +208,13 @@ def label_axes(view: ModelView, field: str) -> dict[str, int]:
             pending.append((node.inputs[0], node.op.new_order[axis]))
         elif is_gather(node) and axis >= node.inputs[1].ndim:
             pending.append((node.inputs[0], axis - node.inputs[1].ndim + 1))
+    # What is derived from those and used nowhere, such as a matrix's diagonal, says so by its dims.
+    dims = model.named_vars_to_dims
+    known = {dims[name][axis] for name, axis in axes.items() if dims.get(name)} - {None}
+    for x in model.deterministics:
+        own = [i for i, dim in enumerate(dims.get(x.name) or ()) if dim in known]
+        if len(own) == 1 and view.parents(x) & axes.keys():
+            axes.setdefault(x.name, own[0])
     return axes
 
 

@@ -10,6 +10,8 @@ from custom_steps.factors.shares import DirichletClusters
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.probing import find_owners
 from custom_steps.graph.view import State
+from custom_steps.kernels.vector_math import new_key
+from custom_steps.kernels.walks import accept, propose
 from custom_steps.steps.update import Update
 
 Terms = Callable[[State], np.ndarray]
@@ -110,12 +112,8 @@ class RowMoves(Update):
             density = self._density(state, rows)
             for _ in range(self.moves):
                 length = rng.lognormal(np.log(2.2 / np.sqrt(rows.shape[1])), 0.3)
-                noise = length * rng.standard_normal(rows.shape)
-                trial = rows + np.einsum("pi,pij->pj", noise, self.axes)
-                tried = self._density(state, trial)
-                is_taken = tried > density - rng.standard_exponential(self.count)
-                rows = np.where(is_taken[:, None], trial, rows)
-                density = np.where(is_taken, tried, density)
+                trial = propose(rows, self.axes, length, new_key(rng))
+                rows = accept(rows, density, trial, self._density(state, trial), new_key(rng))
             # A maximum or a switch can hide a dependence until the values cross.
             if self._calls % CHECK_EVERY == 1 and not np.allclose(
                 self._density(state, rows), density

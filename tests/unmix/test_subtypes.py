@@ -25,6 +25,12 @@ def fitted():
     return hb.fit(SCENE.image, SCENE.labels, endmembers=4, **QUICK)
 
 
+def test_the_variances_are_diagnosed_as_the_covariances_that_they_come_from():
+    table = fitted().diagnostics().table.loc[["feature_variances", "feature_covariance"]]
+    assert table["by_cluster"].all()
+    assert table["judged"].nunique() == 1
+
+
 def test_the_true_clusters_are_found_and_q_agrees_with_the_map():
     result, table = fitted(), fitted().subtypes
     assert 5 <= (table["share"] > 0.1).sum() <= 7
