@@ -227,7 +227,8 @@ def test_doubts_about_an_evaluation_reach_the_report():
 def test_the_demo_rewrites_only_its_own_folder(fake_fit, capsys):
     pytest.importorskip("tensorly")
     fake_fit.outcome = lambda _: made_up_result(range(1, 7), shape=(145, 145), transform=None)
-    assert (run("demo"), run("demo")) == (0, 0)
+    assert (run("demo"), run("demo --maps novelty")) == (0, 0)
+    assert fake_fit.calls[1]["maps"] == ["novelty", "classes", "label_error"]
     scores = re.search(r"Kappa: .* forest has (\S+), .* label has (\S+)\.", capsys.readouterr().out)
     assert float(scores[2]) < float(scores[1]) < 0.6
     Path("pymc-hb-demo/mine.txt").touch()

@@ -69,6 +69,8 @@ def demo(
     notes = [f"{CREDIT}.", setup]
     say("\n".join(notes))
     keywords = flags | read_values(flags, image)
+    if "maps" in keywords:
+        keywords["maps"] = [*keywords["maps"], "classes", "label_error"]  # The scores need these.
     result = run_and_write(
         lambda tiles: hb.fit(image, labels, **keywords, work_dir=tiles),
         lambda _: command_line(["demo"], flags | {"out": out}),

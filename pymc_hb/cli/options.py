@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from pymc_hb.settings import RETIRED, About, Schedule, Settings
+from pymc_hb.settings import OF_READING, RETIRED, About, Schedule, Settings
 
 
 def flag(text: str, metavar: str | None = None, **more: Any) -> Parameter:
@@ -132,12 +132,18 @@ def _flags(title: str, order: int, about: Mapping[str, About], names: Iterable[s
                 None,
             )
         )
-    group = make_dataclass(title, parts, frozen=True)
+    group = make_dataclass(title.replace(" ", "_"), parts, frozen=True)
     group.__module__ = __name__  # Python 3.11 says "types", which cyclopts would not look into.
     return _group(title, order)(group)
 
 
 ModelOptions: Any = _flags("Model", 4, Settings.about(), Settings.about())
+ChangedOptions: Any = _flags(
+    "Changes to the model",
+    4,
+    Settings.about(),
+    [name for name in Settings.about() if name not in ("preset", *OF_READING)],
+)
 SamplingOptions: Any = _flags(
     "Sampling", 5, Schedule.about(), ["draws", "tune", "chains", "keep_every", "maps"]
 )

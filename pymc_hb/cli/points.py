@@ -27,7 +27,8 @@ def validation_points(
     out: PointsFile,
     count: Annotated[int | None, flag("How many points. By default 300.", "N", alias="-n")] = None,
     margin: Annotated[
-        float | None, flag("Or as many as give each area within this share of the map.", "SHARE")
+        float | None,
+        flag("Or so many that each area's 95% interval is ± this share of the map.", "SHARE"),
     ] = None,
     seed: Annotated[int | None, flag("Makes the sample repeatable.")] = None,
     zones: ZonesFile = None,

@@ -31,7 +31,8 @@ def predict(
     *,
     out: Out,
     maps: Annotated[
-        str | None, flag("Make only these: classes,class_probabilities. By default all.", "LIST")
+        str | None,
+        flag("Make only these: classes,class_probabilities. By default the run's.", "LIST"),
     ] = None,
     evidence: Evidence = None,
     features: Features = None,

@@ -6,10 +6,10 @@ import pymc_hb as hb
 from pymc_hb.cli.console import plain_warnings, say
 from pymc_hb.cli.fit import Labels, Prior, read_labels, read_values
 from pymc_hb.cli.options import (
+    ChangedOptions,
     Evidence,
     Features,
     LabelFileOptions,
-    ModelOptions,
     Out,
     Overwrite,
     RunPath,
@@ -48,7 +48,7 @@ def refit(
     overwrite: Overwrite = False,
     polygons: Polygons = False,
     label_file: LabelFileOptions | None = None,
-    model: ModelOptions | None = None,
+    model: ChangedOptions | None = None,
 ) -> int:
     """Fit a saved run again, with your decisions on its suspects, more labels or other priors."""
     from pymc_hb.products.ground import any_map

@@ -77,7 +77,9 @@ def next_labels(run: Run, labels: Any, added: Any, decisions: Any) -> Any:
     if added is None and decisions is None:
         return labels
     if "labels" not in run.maps:
-        raise InputError("decisions and add_labels need a run that was fitted with labels.")
+        if labels is None and decisions is None:
+            return added
+        raise InputError("This run has no labels to decide on or to add to. Give labels alone.")
     like = run.maps["labels"]
     found = labels_of(run) if labels is None else _as_opened(labels, like)
     found = found if decisions is None else _decided(run, found, decisions)

@@ -189,9 +189,11 @@ def apply_legend(
     return OldMap(index, old.ids[used], allowed[used], cell), labels
 
 
-LARGEST_CELL, MOST_PIXELS, FEWEST_RUNS = 32, 2_000_000, 4
+LARGEST_CELL, MOST_PIXELS, FEWEST_RUNS, FEWEST_CELLS = 32, 2_000_000, 4, 6
 SQUARE = 0.65
 """Borders that keep to two directions at right angles this well are those of cells."""
+PERIODIC = 0.6
+"""The mean cosine of the lengths' phases, which is 1 for multiples and near 0 for any lengths."""
 
 
 def _runs(values: np.ndarray) -> np.ndarray:
@@ -218,19 +220,31 @@ def _squareness(index: np.ndarray) -> float:
     return abs(total) / length
 
 
+def _period(lengths: np.ndarray) -> float:
+    """The largest side of which the `lengths` are nearly multiples, or 1."""
+    shortest = np.quantile(lengths, 0.1)
+    sides = np.arange(1, min(shortest + 1, LARGEST_CELL) + 0.01, 1 / 8)
+    lengths, counts = np.unique(lengths[lengths <= 5 * shortest], return_counts=True)
+    fits = np.average(np.cos(2 * np.pi * lengths / sides[:, None]), 1, counts)
+    # Whole lengths fit a side below 2 whenever they fit a larger one.
+    largest = sides[(fits > PERIODIC) & (sides >= 2)].max(initial=1)
+    return float(sides[np.where(sides > 0.8 * largest, fits, -1).argmax()])
+
+
 def cell_side(index: np.ndarray) -> float:
     """The side of the square cells that a map (H, W) with -1 for no code is made of, or 1.
 
     No way between two borders is shorter than that, except across a corner. On the image's own
-    axes no straight border is either, which tells even the smallest cells.
+    axes each way is a whole number of cells, which tells cells from rectangular fields.
     """
     first = int((index >= 0).any(1).argmax())
     index = index[first : first + max(MOST_PIXELS // index.shape[1], 256)]
     across = np.concatenate([_runs(np.where(x >= 0, x + 1, -1)) for x in (index, index.T)])
     straight = np.concatenate([_straight_borders(x) for x in (index, index.T)])
-    if min(len(across), len(straight)) < FEWEST_RUNS:
+    if len(across) < FEWEST_RUNS:
         return 1.0
-    side = min(np.quantile(straight, 0.1, method="lower"), np.quantile(across, 0.1))
-    if side < 2 and min(index.shape) > 2 and _squareness(index) > SQUARE:
-        side = np.quantile(across, 0.25)
-    return float(min(side, LARGEST_CELL))
+    if not len(straight) or np.quantile(straight, 0.1, method="lower") >= 2:
+        side = _period(across)
+        return side if FEWEST_CELLS * side <= max(index.shape) else 1.0
+    is_turned = min(index.shape) > 2 and _squareness(index) > SQUARE
+    return float(min(np.quantile(across, 0.25), LARGEST_CELL)) if is_turned else 1.0

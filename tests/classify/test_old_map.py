@@ -227,6 +227,26 @@ def test_the_size_of_cells_is_told_from_the_borders(side, angle):
     assert cell_side(turned) == pytest.approx(side, rel=0.3)
 
 
+def test_labels_are_added_to_a_run_that_had_only_an_old_map():
+    added = fit(old_map=OLD).refit(add_labels=polygons())
+    assert "old map" in added.evidence_weights.index
+    assert right(added) > 0.9
+
+
+def test_rectangular_fields_are_no_cells():
+    rng = np.random.default_rng(0)
+    rows, columns = (np.repeat(range(20), rng.integers(8, 31, 20)) for _ in range(2))
+    assert cell_side(rng.integers(0, 5, (20, 20))[np.ix_(rows, columns)]) == 1
+
+
+def test_cells_are_told_between_gaps_and_at_a_broken_number_of_pixels():
+    codes = np.random.default_rng(0).integers(0, 4, (30, 30))
+    codes[::3] = -1
+    assert cell_side(codes.repeat(5, 0).repeat(5, 1)) == 5
+    places = (np.arange(200) / 7.5).astype(int)
+    assert cell_side(codes[np.ix_(places, places)]) == pytest.approx(7.5, abs=0.2)
+
+
 def test_an_old_map_given_as_labels_gets_a_warning():
     with pytest.warns(hb.InputWarning, match="old_map="):
         hb.build_model(IMAGE, OLD)
