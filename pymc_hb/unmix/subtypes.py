@@ -7,14 +7,14 @@ number. That is found by expectation maximisation, for the Student's t clusters 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import entr, logsumexp
 
 from custom_steps.toolkit import k_means
 from pymc_hb.models.low_level import TAIL_DEGREES, FeatureGuess
 
 MOST_SUBTYPES, PIXELS_A_CLASS, PIXELS_A_SUBTYPE = 6, 600, 15
 STARTS, ROUNDS, POOLED_SHARE = 2, 20, 0.02
-LEAST_GAIN = 0.07
+LEAST_GAIN = 0.05
 """A further sub-type must raise a pixel's log-density by this much for each feature, beside half
 of what BIC asks. No real class is a Student's t, so BIC alone would split each as far as it may."""
 
@@ -44,7 +44,9 @@ def _fitted(rows: np.ndarray, groups: np.ndarray, count: int) -> Mixture:
         weights = belongs * (TAIL_DEGREES + width) / (TAIL_DEGREES + squares)
     cost = LEAST_GAIN * width + (width * (width + 3) / 2 + 1) * np.log(size + 1) / (4 * size)
     order = np.argsort(-members, kind="stable")
-    return Mixture(totals.mean() - count * cost, means[order], scales[order])
+    # Sub-types that overlap pay for the doubt between them (Biernacki, Celeux and Govaert 2000).
+    score = totals.mean() - entr(belongs).sum(0).mean() - count * cost
+    return Mixture(score, means[order], scales[order])
 
 
 def _best_mixture(rows: np.ndarray, count: int) -> Mixture:

@@ -31,6 +31,16 @@ def test_the_variances_are_diagnosed_as_the_covariances_that_they_come_from():
     assert table["judged"].nunique() == 1
 
 
+def test_two_close_clusters_are_parted_only_where_a_gap_lies_between_them():
+    rng, one_class = np.random.default_rng(0), np.ones((600, 1))
+    rows, side = 0.1 * rng.normal(size=(600, 8)), np.arange(600) % 2
+    counts = [
+        len(find_subtypes(rows + gap * np.outer(side, np.eye(8)[0]), one_class, None).means)
+        for gap in (0.2, 0.8)
+    ]
+    assert counts == [1, 2]
+
+
 def test_the_true_clusters_are_found_and_q_agrees_with_the_map():
     result, table = fitted(), fitted().subtypes
     assert 5 <= (table["share"] > 0.1).sum() <= 7
