@@ -27,25 +27,28 @@ from pymc_hb.scene.scene import Scene
 from pymc_hb.spec import Spec
 
 WEIGHT_PRIORS = {
-    "spectrum": (0.29, 9),
-    "surroundings": (0.29, 9),
-    "shape": (0.13, 4),
-    "abundances": (0.04, 2),
+    "spectrum": (0.31, 10),
+    "surroundings": (0.25, 8),
+    "linear": (0.19, 6),
+    "abundances": (0.03, 2),
     "features": (0.3, 1.5),
-    "place": (0.25, 8),
+    "place": (0.22, 8),
     **dict.fromkeys(OWN_MAPS, (0.25, 1)),
     OWN_CLASSIFIER: (0.4, 1),
     OLD_MAP: (0.6, 8),
 }
 """The mean and the shape of each gamma prior. Few labels say little, so they are firm."""
-NOISE_PRIOR = (0.27, 8)
+NOISE_PRIOR, LEAST_NOISE = (0.12, 1.5), 0.17
+"""Of `class_noise`, and the noise that is there besides. Without that, mended labels would lower
+the noise, which would overturn more labels, and so on."""
 CONFIDENCE_PRIOR, PATCH_ERROR_PRIOR = (10, 1.5), (1, 14)
-VARIANCE = 0.3
-"""Of an indicator, under weights that sum to one."""
+VARIANCE, FEW_CLASSES, CLASSES_POWER = 0.3, 4, 0.6
+"""Of an indicator, under weights that sum to one. Beyond so many classes it falls by that power."""
 SITE_NOISE = 0.18
 """The noise that all pixels of a site share, against one pixel's own."""
-INDEPENDENT_SITES, SITES_POWER = 15, 0.65
-"""Errors are alike, so each of G sites counts as (that many / G) to that power."""
+INDEPENDENT_SITES, SITES_POWER, MOST_POWER = 40, 0.65, 0.5
+"""Errors are alike, so each of G sites counts as (that many / G) to that power, and as at most the
+last. Counted fully, a few sites would overturn whole classes."""
 EVEN_SITES = 200, 25
 """With the second number of sites, each class is expected to have as many as if it had the first
 more. That falls with the square of the number, so many labels keep their own shares."""
@@ -105,6 +108,11 @@ def given_confidence(sites: Sites, labels: TrainingLabels, valid: np.ndarray) ->
     return None if labels.confidence is None else labels.label_confidence[valid][sites.label_rows]
 
 
+def thinning(n_classes: int) -> float:
+    """Of many classes, each indicator is nearly always zero: it varies less, and tells less."""
+    return min(FEW_CLASSES / n_classes, 1) ** CLASSES_POWER
+
+
 def chance_right(confidence: Any, error_rate: Any, n_classes: int) -> Any:
     """Of a patch's label. It may have been wrong as any label is, and then as a whole patch."""
     return confidence * (1 - error_rate) + (1 - confidence) * error_rate / (n_classes - 1)
@@ -134,8 +142,10 @@ def declare_labels(
     noise = declare("class_noise", _gamma(*NOISE_PRIOR), priors, "positive")
     pixels = np.minimum(np.bincount(sites.site, sites.pixels), LANDMARKS_A_SITE)
     parts = np.r_[training.site_kernels, [np.diag(SITE_NOISE + 1 / pixels)]]
-    scales = pt.concatenate([weights[:n_views], noise[None]])
-    cov = pt.dot(scales, VARIANCE * parts.reshape(len(parts), -1)).reshape((size, size))
+    scales = pt.concatenate([weights[:n_views], LEAST_NOISE + noise[None]])
+    cov = pt.dot(scales, VARIANCE * thinning(count) * parts.reshape(len(parts), -1)).reshape(
+        (size, size)
+    )
 
     shares = sites.given_shares.sum(0) + EVEN_SITES[0] * (EVEN_SITES[1] / size) ** 2
     mean = shares / shares.sum()
@@ -144,7 +154,7 @@ def declare_labels(
         mean = mean + weights[n_views + i] * (by_site - by_site.mean(0))
 
     classes = Potts("true_classes", np.zeros(count), dims="site", renumber=False)
-    power = min((INDEPENDENT_SITES / size) ** SITES_POWER, 1)
+    power = min((INDEPENDENT_SITES / size) ** SITES_POWER, MOST_POWER) * thinning(count) ** 0.5
     GaussianIndicators("indicators", classes, mean, cov, power, dims=("site", "class_id"))
 
     assert scene.labels

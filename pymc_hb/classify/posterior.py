@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import softmax
 
 from pymc_hb.classify.change import Change
 from pymc_hb.classify.declaration import (
+    LEAST_NOISE,
     NOISE_PRIOR,
     WEIGHT_PRIORS,
     Training,
@@ -94,9 +94,11 @@ class ClassData:
         """
         if (training := self.training) is None:
             return None
-        weights = {name: WEIGHT_PRIORS[name][0] for name in training.terms}
+        # The linear view can be sure of a pixel that no label resembles.
+        weights = {name: WEIGHT_PRIORS[name][0] for name in training.terms if name != "linear"}
         shares, sites = training.sites.given_shares, training.sites.landmark_site
-        plain = Regression(replace(training, evidence={}), weights, NOISE_PRIOR[0], shares)
+        noise = LEAST_NOISE + NOISE_PRIOR[0]
+        plain = Regression(replace(training, evidence={}), weights, noise, shares)
         kernel = weighted(training.kernel(rows_of(self.layers, rows)), plain.view_shares)
         coefficients = plain.coefficients(shares[sites], np.zeros(1), 0)
         estimate = (kernel + CONSTANT) @ coefficients
@@ -143,7 +145,8 @@ class ClassPosterior:
     @cached_property
     def regression(self) -> Regression:
         classes = self.beliefs["true_classes"].mean(0)
-        return Regression(self.training, self.weights, float(self.mean("class_noise")), classes)
+        noise = LEAST_NOISE + float(self.mean("class_noise"))
+        return Regression(self.training, self.weights, noise, classes)
 
     def right(self, confidence: Any, error_rate: Any) -> np.ndarray:
         """(..., L): the chance that each label is right, under those parameters (..., 1)."""
@@ -243,6 +246,3 @@ class ClassPosterior:
     def sample_odds(self, layers: Layers) -> np.ndarray:
         """(n, J): the map's log odds on the sample of the scene, whose `layers` those are."""
         return self.core.log_odds(layers) + self.core.around(self.scene)[self.data.sample]
-
-    def sample_probabilities(self, layers: Layers) -> np.ndarray:
-        return softmax(self.sample_odds(layers), 1)

@@ -23,6 +23,9 @@ from pymc_hb.scene.scene import Scene
 
 NOVELTY_VIEWS = {"spectrum": ("pixel",), "surroundings": ("near", "field")}
 NOVELTY_LANDMARKS, NOVELTY_NOISE = 250, 0.1
+FLAT_VARIANCE, SLOPE_VARIANCE = 0.74, 0.3
+"""A pixel's predictive variance, against the usual one: where its neighbours have its log odds, and
+what each unit of difference from theirs adds."""
 
 
 def with_open_classes(odds: np.ndarray, unlabelled: tuple[int, ...]) -> np.ndarray:
@@ -156,6 +159,24 @@ class Novelty(Saved):
         return ndtr(np.where(z > 2, 2 + np.log(np.maximum(z, 2) - 1) / 2, z)).astype(np.float32)
 
 
+def predictive_variance(
+    odds: np.ndarray, valid: np.ndarray, flat: float, slope: float
+) -> np.ndarray:
+    """(P, 1), against the usual one. It grows with the slope of the log `odds` (P, J) on the ground.
+
+    Where the process changes from pixel to pixel, a pixel may be mixed or a little out of place.
+    """
+    grid = on_grid(odds - odds.mean(1, keepdims=True), valid)
+    squares, count = np.zeros((2, *valid.shape), "f4")
+    for start, end in map(edge_ends, DIRECTIONS[:2]):
+        steps, is_edge = grid[start] - grid[end], valid[start] & valid[end]
+        steps = np.vecdot(steps, steps) * is_edge
+        for side in (start, end):
+            squares[side] += steps
+            count[side] += is_edge
+    return (flat + slope * np.sqrt(squares / count.clip(1)))[valid][:, None]
+
+
 def mean_field(
     odds: np.ndarray, valid: np.ndarray, beta: float, neighbours: int, turns: int
 ) -> np.ndarray:
@@ -185,6 +206,7 @@ class ClassPredictor(Saved):
     old: OldProcess | None = None
     old_weight: float = 1.0
     change: Change | None = None
+    variance: tuple[float, float] = (FLAT_VARIANCE, SLOPE_VARIANCE)
     beta: float = 0.0
     neighbours: int = 8
     turns: int = 10
@@ -229,13 +251,16 @@ class ClassPredictor(Saved):
         """A row for each pixel, by the map's name. ``class_areas`` is of the `counted`."""
         layers, maps = self.layers(scene, layers), {}
         seen = by_chunks(self.log_odds, layers, threads)
-        field = scene.valid, self.beta, self.neighbours, self.turns
-        found = mean_field(seen + self.around(scene), *field)
+        odds = seen + self.around(scene)
+        variance = predictive_variance(odds, scene.valid, *self.variance)
+        found = mean_field(odds / variance, scene.valid, self.beta, self.neighbours, self.turns)
         if scene.old_map:
             maps["change_probability"] = self._change(scene, seen, found)
         if self.verdicts and scene.labels and scene.has_labels and scene.places is not None:
             rows, places = scene.labels.labelled[scene.valid], scene.places[scene.labels.labelled]
-            found[rows] = self.verdicts(scene.labels, places, found[rows].astype(float))
+            # Labels are judged under the usual variance, as those among the landmarks were.
+            usual = found[rows].astype(float) ** variance[rows]
+            found[rows] = self.verdicts(scene.labels, places, usual / usual.sum(1, keepdims=True))
             if scene.old_map and scene.old_bands is None:
                 maps["change_probability"] = self._change(scene, seen, found)
         if self.novelty and wants("novelty"):

@@ -11,15 +11,15 @@ import numpy as np
 from scipy import linalg
 from scipy.special import softmax
 
-from pymc_hb.classify.declaration import SITE_NOISE, VARIANCE, Training
+from pymc_hb.classify.declaration import SITE_NOISE, VARIANCE, Training, thinning
 from pymc_hb.classify.sites import group_sums
 from pymc_hb.classify.views import weighted
 
 RIDGE, CONSTANT = 0.2, 0.03
-"""A landmark's noise as a share of `class_noise`, and the variance of a class's constant."""
+"""A landmark's noise as a share of a site's, and the variance of a class's constant."""
 DOUBT_NOISE = 0.5
 """The noise that a site gains for the variance of its own class."""
-UNLABELLED_NOISE, PREDICTIVE_VARIANCE = 0.4, 0.85
+UNLABELLED_NOISE, PREDICTIVE_VARIANCE = 0.55, 0.85
 """A pixel's indicator varies so much about the process, and so much about its estimate."""
 TURNS = 2
 LEAST_VARIANCE, MISS_VARIANCE = 0.05, 3.0
@@ -80,7 +80,8 @@ class Regression:
     @property
     def sharpness(self) -> float:
         """What turns the process's estimate into log odds: one over the predictive variance."""
-        return 1 / (VARIANCE * PREDICTIVE_VARIANCE * max(self.scale, self.noise))
+        variance = VARIANCE * thinning(self.sites.shape[1]) * max(self.scale, self.noise)
+        return 1 / (PREDICTIVE_VARIANCE * variance)
 
     @cached_property
     def mean(self) -> np.ndarray:

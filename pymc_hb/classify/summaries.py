@@ -4,29 +4,43 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 from scipy.special import softmax
 
 from pymc_hb.classify.evidence import OWN_CLASSIFIER
 from pymc_hb.classify.posterior import ClassPosterior
-from pymc_hb.classify.predictor import whole_areas
+from pymc_hb.classify.predictor import predictive_variance, whole_areas
 from pymc_hb.classify.regression import CONSTANT, unless_right
 from pymc_hb.classify.sites import group_means, group_sums
-from pymc_hb.classify.views import Layers, rows_of, weighted
+from pymc_hb.classify.views import Layers, by_chunks, rows_of, weighted
 from pymc_hb.inference.pooling import agreement_of
 from pymc_hb.inference.run import Run
 from pymc_hb.inference.summaries import watched_sites
 
 DRAWS = ("chain", "draw")
-CHANCE_ERRORS, CHANCE_KAPPA = 3.0, 0.25
+CHANCE_ERRORS, CHANCE_KAPPA, SHUFFLES = 2.5, 0.25, 200
 """Held-out labels beat chance by that many standard errors, or with that kappa."""
 
 
-def sample_layers(posterior: ClassPosterior) -> Layers:
+def sample_layers(posterior: ClassPosterior, rows: np.ndarray | None = None) -> Layers:
+    """Of the scene's sample, or of other `rows`."""
     data = posterior.data
-    layers = rows_of(data.layers, data.sample)
+    rows = data.sample if rows is None else rows
+    layers = rows_of(data.layers, rows)
     if own := data.training and data.training.classifier:
-        layers[OWN_CLASSIFIER] = own.probabilities(posterior.scene.pixels.bands[data.sample])
+        layers[OWN_CLASSIFIER] = own.probabilities(posterior.scene.pixels.bands[rows])
     return layers
+
+
+def _sample_variance(posterior: ClassPosterior) -> np.ndarray:
+    """(n, 1): the predictive variance on the scene's sample, for which its neighbours are mapped."""
+    scene, core, sample = posterior.scene, posterior.core, posterior.data.sample
+    near = np.zeros_like(scene.valid)
+    near.flat[np.flatnonzero(scene.valid)[sample]] = True
+    near = ndimage.binary_dilation(near) & scene.valid
+    rows = np.flatnonzero(near[scene.valid])
+    odds = by_chunks(core.log_odds, sample_layers(posterior, rows), 1) + core.around(scene)[rows]
+    return predictive_variance(odds, near, *core.variance)[np.searchsorted(rows, sample)]
 
 
 def _moves(posterior: ClassPosterior, field: str, smoother: np.ndarray) -> np.ndarray:
@@ -91,8 +105,15 @@ def _is_at_chance(posterior: ClassPosterior) -> bool:
         return False
     given, guesses = sites.given[is_fair], guesses[is_fair]
     chance = np.bincount(given, minlength=sites.n_classes)[guesses].mean() / count
-    lead, error = np.mean(given == guesses) - chance, np.sqrt(chance * (1 - chance) / count)
-    return bool(lead <= min(CHANCE_ERRORS * error, CHANCE_KAPPA * (1 - chance)) and chance < 1)
+    if np.mean(given == guesses) - chance > CHANCE_KAPPA * (1 - chance) or chance == 1:
+        return False
+    # A few wrong patches spoil the count of hits long before they spoil the map. The estimates
+    # themselves tell more, against those of the same labels on other sites.
+    smoother = _by_site(posterior, group_means(regression.leaving_out, marks))
+    rng, shares = np.random.default_rng(0), shares - shares.mean(0)
+    tables = np.array([shares, *(rng.permutation(shares) for _ in range(SHUFFLES))])
+    own, *shuffled = (smoother @ tables * tables).sum((1, 2))
+    return bool(own <= np.mean(shuffled) + CHANCE_ERRORS * np.std(shuffled))
 
 
 def _share_errors(
@@ -122,7 +143,8 @@ def summarised(posterior: ClassPosterior, run: Run, seed: int) -> tuple[Run, np.
     """
     data, layers = posterior.data, sample_layers(posterior)
     odds, rng = posterior.sample_odds(layers), np.random.default_rng(seed)
-    shares, some = softmax(odds, 1).mean(0), watched_sites(len(odds))
+    variance = _sample_variance(posterior)
+    shares, some = softmax(odds / variance, 1).mean(0), watched_sites(len(odds))
     watched, moved, errors = rows_of(layers, some), odds[some], np.zeros(1)
     if data.training:
         regression, count = posterior.regression, len(data.training.sites.rows)
@@ -138,11 +160,15 @@ def summarised(posterior: ClassPosterior, run: Run, seed: int) -> tuple[Run, np.
             errors = _moves(posterior, "cell_classes", np.full((1, size), 1 / size))[:, :, 0]
     draws = run.posterior.assign(
         class_areas=((*DRAWS, "class_id"), whole_areas(len(data.keys) * (shares + errors))),
-        watched_probabilities=((*DRAWS, "sample_pixel", "class_id"), softmax(moved, -1)),
+        watched_probabilities=(
+            (*DRAWS, "sample_pixel", "class_id"),
+            softmax(moved / variance[some], -1),
+        ),
     )
     assert posterior.scene.labels
     draws = draws.assign_coords(class_id=posterior.scene.labels.ids)
     chains = range(run.posterior.sizes["chain"])
-    maps = [posterior.of_chain(i).sample_probabilities(layers).T for i in chains if len(chains) > 1]
+    each = [posterior.of_chain(i).sample_odds(layers) for i in chains if len(chains) > 1]
+    maps = [softmax(x / variance, 1).T for x in each]
     agreement = agreement_of("classes", maps, [1] * len(maps))
     return replace(run, posterior=draws, agreement=xr.Dataset(agreement)), errors

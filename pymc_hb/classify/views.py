@@ -23,14 +23,18 @@ from pymc_hb.scene.scene import Scene
 Layers = dict[str, np.ndarray]
 """Named features (n, D) of n pixels."""
 
+SURROUNDINGS = "pixel", "near", "field", "blurred", "texture"
 VIEWS = {
     "spectrum": ("pixel",),
-    "surroundings": ("pixel", "near", "field", "blurred", "texture"),
-    "shape": ("shape",),
+    "surroundings": SURROUNDINGS,
+    "linear": SURROUNDINGS,
     "abundances": ("abundances",),
 }
 """The layers of each view. The view of "place" multiplies the first two by nearness."""
 MOST_AXES = 48
+FAINT, FARTHEST = 0.3, 3
+"""The linear view evens out the axes that have more than the first variance. No pixel's squared
+length in it passes the second, where the usual one is 1."""
 REACH = 30.0
 """Pixels on the ground over which nearness falls by e."""
 
@@ -109,7 +113,6 @@ class LayerRule(Saved):
             "field": smooth(near, valid, edges, self.passes[1] - self.passes[0], self.own_weight),
             "blurred": blur,
             "texture": texture,
-            "shape": near[:, 1 : 1 + len(self.level)],
             "abundances": 3 * amounts / amounts.sum(1, keepdims=True),
         }
         if scene.places is not None:
@@ -231,6 +234,34 @@ class View(Saved):
 
 
 @dataclass(frozen=True)
+class LinearView(View):
+    """The inner product of whitened features. It finds faint contrasts that distances drown."""
+
+    centre: np.ndarray
+
+    @classmethod
+    def of(
+        cls, names: tuple[str, ...], marks: Layers, classes: np.ndarray | None, scene: Layers
+    ) -> "LinearView":
+        """The `scene` gives the whitening. The `classes` play no part."""
+        rows = np.hstack([scene[name] for name in names])
+        spread, axes = np.linalg.eigh(np.cov(rows.T, bias=True))
+        spread, axes = spread[-MOST_AXES:], axes[:, -MOST_AXES:]
+        length = max((spread / (spread + FAINT)).sum(), 1e-6)
+        axes = (axes / np.sqrt((spread + FAINT) * length)).astype("f4")
+        view = cls(names, axes, np.empty(0), rows.mean(0) @ axes)
+        return replace(view, landmarks=np.ascontiguousarray(view.coordinates(marks).T))
+
+    def coordinates(self, layers: Layers) -> np.ndarray:
+        """(n, r), of about unit length. A far pixel is drawn in, or it would be the surest."""
+        rows = super().coordinates(layers) - self.centre
+        return rows * np.sqrt(FARTHEST / (FARTHEST - 1 + np.vecdot(rows, rows)))[:, None]
+
+    def __call__(self, layers: Layers) -> np.ndarray:
+        return self.coordinates(layers) @ self.landmarks
+
+
+@dataclass(frozen=True)
 class Kernel(Saved):
     """Several views with the same landmarks."""
 
@@ -247,7 +278,8 @@ class Kernel(Saved):
         classes: np.ndarray | None,
         scene: Layers,
     ) -> "Kernel":
-        return cls({name: View.of(names, marks, classes, scene) for name, names in views.items()})
+        kinds = {name: LinearView if name == "linear" else View for name in views}
+        return cls({n: kind.of(views[n], marks, classes, scene) for n, kind in kinds.items()})
 
     def __call__(self, layers: Layers) -> dict[str, np.ndarray]:
         """Each view's kernel (n, m). On another image there is no place."""

@@ -213,6 +213,7 @@ KINDS: dict[str, Callable[..., Saved]] = {
     "Unmixer": Unmixer,
     "Verdicts": predictor.Verdicts,
     "View": views.View,
+    "LinearView": views.LinearView,
 }
 """By their names in a file. A class that is renamed keeps its former name here too."""
 

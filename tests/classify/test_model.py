@@ -14,9 +14,10 @@ from scipy.special import softmax
 import pymc_hb as hb
 from custom_steps import ApproximationWarning, GaussianIndicators, GibbsSweep, Potts
 from pymc_hb.classify import regression
-from pymc_hb.classify.declaration import VARIANCE
-from pymc_hb.classify.predictor import mean_field
+from pymc_hb.classify.declaration import LEAST_NOISE, VARIANCE
+from pymc_hb.classify.predictor import mean_field, predictive_variance
 from pymc_hb.classify.sites import MOST_LANDMARKS, MOST_SITES
+from pymc_hb.classify.views import FAINT, FARTHEST, LinearView
 from pymc_hb.evaluation import corrupt_labels
 from pymc_hb.inference.summaries import watched_sites
 from tests.support.monte_carlo import every_field, naive_energy, one_hot, run_step
@@ -124,6 +125,25 @@ def test_shuffled_labels_are_said_to_be_no_better_than_chance():
     assert "chance" not in sloppy().diagnostics().verdict
 
 
+def test_the_linear_view_is_a_whitened_inner_product_that_no_far_pixel_blows_up():
+    rng = np.random.default_rng(0)
+    rows = (rng.normal(size=(500, 3)) * [30, 3, 0.01] + 5).astype("f4")
+    view = LinearView.of(("pixel",), {"pixel": rows}, None, {"pixel": rows})
+    centred = rows - rows.mean(0)
+    gram = centred @ np.linalg.solve(np.cov(rows.T, bias=True) + FAINT * np.eye(3), centred.T)
+    found = view({"pixel": rows})
+    cosines = [x / np.sqrt(np.outer(np.diag(x), np.diag(x))) for x in (found, gram)]
+    np.testing.assert_allclose(*cosines, atol=1e-3)
+    assert abs(view({"pixel": 1e6 * rows})).max() <= FARTHEST
+
+
+def test_the_predictive_variance_grows_only_beside_a_change_and_not_across_a_gap():
+    valid = np.array([[True, True, True, False, True]])
+    odds = np.array([[0, 0], [7, 7], [3, -3], [-9, 9]], "f4")
+    expected = 1 + 0.5 * np.sqrt([0, 18 / 2, 18, 0])
+    np.testing.assert_allclose(predictive_variance(odds, valid, 1, 0.5)[:, 0], expected, 1e-6)
+
+
 def test_the_areas_intervals_hold_the_truth_and_are_not_vague():
     image, classes = blobs((60, 60), 4, noise=0.25)
     truth, held = np.bincount(classes.ravel())[1:], []
@@ -160,7 +180,8 @@ def test_many_polygons_are_gathered_into_few_sites_and_still_judged():
 def fitted_regression(result):
     draws, training = result.idata.posterior, result._memory.problem.class_data.training
     classes = np.eye(3)[draws["true_classes"].values].mean((0, 1))
-    weights, noise = result.evidence_weights["weight"].to_dict(), float(draws["class_noise"].mean())
+    weights = result.evidence_weights["weight"].to_dict()
+    noise = LEAST_NOISE + float(draws["class_noise"].mean())
     return regression.Regression(training, weights, noise, classes)
 
 

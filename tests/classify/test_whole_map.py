@@ -44,8 +44,7 @@ def test_the_map_is_less_sure_where_pixels_are_mixed():
     mixed = ndimage.gaussian_filter(image, (1.2, 1.2, 0))
     sureness = class_fit(mixed, square_labels(classes, margin=3)).class_probabilities.values.max(-1)
     at_edge = ndimage.maximum_filter(classes, 3) > ndimage.minimum_filter(classes, 3)
-    assert sureness[~at_edge].mean() > 0.95
-    assert 1 - sureness[at_edge].mean() > 5 * (1 - sureness[~at_edge].mean())
+    assert sureness[at_edge].mean() < 0.9 < 0.95 < sureness[~at_edge].mean()
 
 
 def test_isolated_wrong_labels_are_found_inside_right_areas():
