@@ -58,7 +58,7 @@ class Result(Deliverables):
     class_probabilities = _map("class_probabilities", "(y, x, class_id).")
     label_error = _map("label_error", "(y, x): the probability that the label is wrong, or NaN.")
     novelty = _map("novelty", "(y, x): from 0 to 1; above 0.95 where a pixel is like no class.")
-    clusters = _map("clusters", "(y, x): the most frequent cluster, from 0.")
+    clusters = _map("clusters", "(y, x): the likeliest cluster or sub-type, from 0.")
     abundances = _map("abundances", "(y, x, endmember): the posterior mean.")
     abundance_sd = _map(
         "abundance_sd",
@@ -89,7 +89,7 @@ class Result(Deliverables):
     )
     plot_labels = _plot("labels", "The training labels as they were given.")
     plot_classes = _plot("classes", "The most probable class of each pixel.")
-    plot_clusters = _plot("clusters", "The most frequent cluster of each pixel.")
+    plot_clusters = _plot("clusters", "The likeliest cluster of each pixel.")
     plot_uncertainty = _plot(
         "uncertainty", "The probability that a pixel's class is not the mapped one."
     )
@@ -232,10 +232,11 @@ class Result(Deliverables):
     ) -> "Result":
         """Fit again with mended labels, or under other priors or settings.
 
-        The image is not read again, and what is not named stays as it was. A prior of None
-        restores the default. The features and kernels are reused. The unmixing is kept if only the
-        labels, or the class model's priors and settings, change. Otherwise its chains go on from
-        where they stopped. A run in tiles is made again from its image.
+        The image is not read again. What is not named stays as it was in this run, and the defaults
+        below are those of a first fit. A prior of None restores the default. The features and
+        kernels are reused. The unmixing is kept if only the labels, or the class model's priors and
+        settings, change. Otherwise its chains go on from where they stopped. A run in tiles is made
+        again from its image.
 
         So is a run that was loaded. It remembers its files, and needs `image`, `old_image`,
         `evidence` or `features` only if they have moved, or were objects in memory.
@@ -276,10 +277,11 @@ class Result(Deliverables):
         scheduler: Any = None,
         work_dir: str | PathLike | None = None,
     ) -> "Result":
-        """Map another image (y, x, band) with this run's draws of the shared parameters.
+        """Map another image (y, x, band) with what this run learnt, but without the view of place.
 
-        It needs the same unit, and the same bands or wavelengths that cover the run's. The seed is
-        by default the run's own. Give `evidence` again if it was a map, or if the run was loaded.
+        It needs the same unit, and the same bands or wavelengths that cover the run's. By default
+        it makes the maps that the run has, with the run's seed. Give `features` again if it had
+        any, and `evidence` if that was a map or the run was loaded.
         """
         earlier = {name: self._run.settings[name] for name in ("seed", "chains")}
         tiles = {

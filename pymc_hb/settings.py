@@ -108,7 +108,8 @@ class Settings(Keywords):
     )
     class_proportions: Any = _about(
         "a list of numbers",
-        "Prior weights of the classes, in the order of their ids. By default as among the labels.",
+        "Prior weights of the classes, in the order of their ids. By default roughly as among the"
+        " labels, or as in the old map.",
     )
     neighbours: int | None = _about((4, 8), "A pixel's neighbours. By default 8 (paper: 4).")
     brightness: bool | None = _about(
@@ -197,7 +198,7 @@ MAPS = (
 )
 """All that a fit can make."""
 RETIRED = {"classifiers", "tempering", "abundance_evidence", "brightness", "sum_out", "teachers"}
-RETIRED |= {"patch_discount"}
+RETIRED |= {"patch_discount", "clean_start"}
 """They still work, and are hidden from the command's help."""
 OF_READING = ("missing_bands", "find_fill", "other_bands")
 """The settings that act on the cube, which a refit no longer has."""
@@ -234,7 +235,7 @@ class Schedule(Keywords):
     )
     full: bool = _about(
         bool,
-        "Where a tile's fields are sampled, give it as many sweeps as the run made. Off.",
+        "With retired settings or an old run, sample each tile for as long as the run. Off.",
         default=False,
     )
     memory_limit: Any = _about(
@@ -279,7 +280,7 @@ INPUTS = {
     "labels": About(
         "array or DataArray (y, x), GeoDataFrame, path, or a list of files",
         "Your own class ids, with 0 or NaN for no label; or what `open_labels` gives. Without"
-        " labels the model unmixes and clusters.",
+        " labels or an old map, the model unmixes and clusters.",
     ),
     "old_map": About(
         "as labels, on any grid; a Result; or a run's folder",
@@ -293,7 +294,8 @@ INPUTS = {
     ),
     "old_image": About(
         "as image",
-        "The image of the old map's date. Where the ground looks the same, the class stays.",
+        "The image of the old map's date, which tells change from the map's errors. Where the"
+        " ground looks the same, the class of a map at the image's resolution stays.",
     ),
     "endmembers": About(
         "array (R, band), library, int, polygons, or 'labels'",

@@ -91,7 +91,7 @@ def labels_inside(labels: Any, inside: np.ndarray) -> Any:
     warn_input(
         f"{lost:,} labelled pixels lie outside the outline, and are left out."
         + (f" These classes have no others: {listing(gone.tolist())}." if gone.size else "")
-        + " To learn from them, fit without the outline, and give it to predict."
+        + " To learn from them, fit without the outline, and give it as zones for the areas."
     )
     values = np.where(inside, values, np.nan)
     return labels.copy(data=values) if isinstance(labels, xr.DataArray) else values

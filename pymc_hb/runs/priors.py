@@ -88,9 +88,9 @@ def checked_priors(problem: Problem, swapped: Collection[str]) -> Problem:
     usual = problem.spec.preset.labelled
     for name in ("teachers", "patch_discount"):
         if getattr(settings, name) != usual[name]:
-            warn_input(f"{name} no longer acts, unless classifiers=False.")
+            warn_input(f"{name} acts only with classifiers=False.")
     if "beta_classes" in swapped:
-        warn_input("The labels no longer inform beta_classes, so the map uses its prior's mean.")
+        warn_input("The labels do not inform beta_classes, so the map uses its prior's mean.")
     if "evidence_weights" not in priors:
         return problem
     sources = [*training.terms, *training.evidence, *([OLD_MAP] if problem.scene.old_map else [])]

@@ -201,7 +201,7 @@ def test_the_fields_settings_and_the_proportions_change_the_map():
 
 @pytest.mark.parametrize("setting", [{"teachers": "all"}, {"patch_discount": 0.5}])
 def test_a_setting_that_no_longer_acts_says_so(setting):
-    with pytest.warns(hb.InputWarning, match="no longer acts"):
+    with pytest.warns(hb.InputWarning, match="acts only with"):
         hb.build_model(IMAGE, LABELS, **setting)
 
 
