@@ -37,6 +37,25 @@ for case in cases[:1] + cases:
         timed(result.predict, np.tile(case["image"], (2, 2, 1)), maps=maps)
 np.save(f"{sys.argv[1]}/times.npy", np.reshape(times, (len(cases) + 1, -1))[1:])
 """
+MAPPING = """
+import sys, numpy as np, pymc_hb as hb
+image, run = np.load(f"{sys.argv[1]}/image.npy"), f"{sys.argv[1]}/run.nc"
+if sys.argv[2] == "fit":
+    hb.fit(image, np.load(f"{sys.argv[1]}/labels.npy"), seed=0, progress=False).save(run)
+else:
+    maps = ["classes", "class_probabilities"]
+    hb.load(run).predict(np.tile(image, (2, 2, 1)), maps=maps, progress=False)
+"""
+
+
+def _mapping_peak(data: Path, scene: str, checkout: Path) -> float:
+    """The peak bytes of a process that only loads a run and maps."""
+    case = load_case(data, scene, "drawn", 0)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "image.npy"), case.image)
+        np.save(Path(folder, "labels.npy"), case.labels)
+        in_new_process("-c", MAPPING, folder, "fit", checkout=checkout)
+        return in_new_process("-c", MAPPING, folder, "map", checkout=checkout)[1]
 
 
 def _fits(
@@ -65,8 +84,13 @@ def against_baseline(options: Options) -> str | None:
         [name, f"{a.sum():.1f} s", f"{b.sum():.1f} s", f"{a.sum() / b.sum():.2f} x"]
         for name, a, b in zip(WORK, now.T, then.T, strict=True)
     ]
-    peaks = f"{peak / 1e9:.2f} GB", f"{other_peak / 1e9:.2f} GB", f"{peak / other_peak:.2f} x"
-    return table(["Work", "This one", "The baseline", "Ratio"], [*rows, ["Peak memory", *peaks]])
+    largest = max(scenes, key=lambda name: load_case(options.data, name, "drawn", 0).labels.size)
+    mapping = [_mapping_peak(options.data, largest, x) for x in (ROOT, options.baseline)]
+    for name, (a, b) in {"mapping alone": mapping, "all of this": (peak, other_peak)}.items():
+        rows.append(
+            [f"Memory for {name}", f"{a / 1e9:.2f} GB", f"{b / 1e9:.2f} GB", f"{a / b:.2f} x"]
+        )
+    return table(["Work", "This one", "The baseline", "Ratio"], rows)
 
 
 def refit(options: Options) -> str:

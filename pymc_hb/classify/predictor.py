@@ -162,7 +162,7 @@ class Novelty(Saved):
 def predictive_variance(
     odds: np.ndarray, valid: np.ndarray, flat: float, slope: float
 ) -> np.ndarray:
-    """(P, 1), against the usual one. It grows with the slope of the log `odds` (P, J) on the ground.
+    """(P, 1), against the usual one. It grows with the slope of the log `odds` (P, J).
 
     Where the process changes from pixel to pixel, a pixel may be mixed or a little out of place.
     """

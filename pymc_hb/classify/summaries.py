@@ -33,7 +33,7 @@ def sample_layers(posterior: ClassPosterior, rows: np.ndarray | None = None) -> 
 
 
 def _sample_variance(posterior: ClassPosterior) -> np.ndarray:
-    """(n, 1): the predictive variance on the scene's sample, for which its neighbours are mapped."""
+    """(n, 1): the predictive variance on the scene's sample. It needs the neighbours' odds."""
     scene, core, sample = posterior.scene, posterior.core, posterior.data.sample
     near = np.zeros_like(scene.valid)
     near.flat[np.flatnonzero(scene.valid)[sample]] = True
