@@ -214,7 +214,7 @@ def test_the_unlabelled_landmarks_mean_field_is_near_their_sampled_field():
         estimate = kernel[count:] @ found.coefficients(targets, np.zeros(3), turns)
         return distance(*(softmax(found.sharpness * f, 1) for f in (estimate, sampled)))
 
-    assert error(regression.TURNS) < 0.02 < error(0)
+    assert error(regression.TURNS) < 0.014 < error(0)
 
 
 def test_the_maps_mean_field_is_near_the_exact_marginals():
