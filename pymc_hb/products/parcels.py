@@ -14,7 +14,7 @@ from pymc_hb.io.parcels import Parcels, read_parcels
 from pymc_hb.products.class_map import ClassMap, class_map
 from pymc_hb.products.tables import check_new, write_csv, write_layer
 
-MOST_PIXELS, HALF_SIZE = 1.5, 1
+MOST_PIXELS, HALF_SIZE = 1, 0.4
 """A parcel's pixels err together. It counts as at most so many, and as half that at this size."""
 RIM_WEIGHT, STRAY = 0.25, 0.02
 """What a pixel on the rim counts, and the chance that a pixel hides its parcel's class."""
