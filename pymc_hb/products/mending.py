@@ -66,8 +66,8 @@ def _decided(run: Run, labels: xr.DataArray, decisions: Any) -> xr.DataArray:
         mended.encoding["origins"] = origins.mended(pixels, classes, own)
     kept, dropped = (sum(x == word for x in found.values()) for word in (KEEP, DROP))
     note_input(
-        f"Of the labelled patches that you checked, {kept} were kept, {dropped} were dropped, and"
-        f" {len(found) - kept - dropped} were given a class."
+        f"Of the labelled patches that you checked, you kept {kept}, dropped {dropped}, and gave"
+        f" {len(found) - kept - dropped} a class."
     )
     return mended
 
