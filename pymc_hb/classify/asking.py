@@ -15,8 +15,9 @@ LABEL_NOISE = 0.2
 DOUBT_POWER = 0.75
 # The pixel most in doubt is often a mixed one, whose label says little of its neighbours.
 OWN_DOUBT_POWER = -0.15
-# A class counts as if it had this many pixels more, so that a speck does not take every question.
-SPARE_PIXELS = 20
+# The labels' shares become the classes' prior, so a common class must get its part of the
+# questions. Its pixels count by this power of its size, with so many more for a rare one.
+SIZE_POWER, SPARE_PIXELS = 0.3, 20
 
 
 def _among(kernel: Kernel, layers: Layers) -> Kernel:
@@ -29,11 +30,11 @@ def _among(kernel: Kernel, layers: Layers) -> Kernel:
 
 
 def _doubt(odds: np.ndarray) -> np.ndarray:
-    """How much each pixel (pixel,) is worth settling; a small class weighs more for each pixel."""
+    """How much each pixel (pixel,) is worth settling."""
     top, mapped = np.sort(softmax(odds, 1)), odds.argmax(1)
     closeness = np.maximum(1 - top[:, -1] + top[:, -2], 1e-6)
     size = np.bincount(mapped)[mapped] + SPARE_PIXELS
-    return (closeness**DOUBT_POWER / np.sqrt(size)).astype("f4")
+    return (closeness**DOUBT_POWER * size**SIZE_POWER).astype("f4")
 
 
 def places_to_ask(posterior: ClassPosterior, layers: Layers) -> list[list[int]]:
