@@ -52,6 +52,8 @@ last. Counted fully, a few sites would overturn whole classes."""
 EVEN_SITES = 200, 25
 """With the second number of sites, each class is expected to have as many as if it had the first
 more. That falls with the square of the number, so many labels keep their own shares."""
+EVEN_SCATTER = 1.5
+"""That holds while the counts' variance is at most so many times their mean, and then fades."""
 OLD_MAP_SCALE = 0.7
 """A weight of one moves the process's mean by this much of the old map's indicator."""
 UNLABELLED = 200
@@ -113,6 +115,17 @@ def thinning(n_classes: int) -> float:
     return min(FEW_CLASSES / n_classes, 1) ** CLASSES_POWER
 
 
+def expected_shares(counts: np.ndarray) -> np.ndarray:
+    """(J,): the classes' shares of the sites, of which `counts` (J,) were given to each.
+
+    Counts that wrong labels could have made uneven are evened out. Others were meant as they are.
+    """
+    size, spare = counts.sum(), EVEN_SITES[0] * (EVEN_SITES[1] / counts.sum()) ** 2
+    scatter = counts.var(ddof=1) / counts.mean()
+    pull = spare / (spare + counts.mean()) * (EVEN_SCATTER / max(scatter, EVEN_SCATTER)) ** 2
+    return (1 - pull) * counts / size + pull / len(counts)
+
+
 def chance_right(confidence: Any, error_rate: Any, n_classes: int) -> Any:
     """Of a patch's label. It may have been wrong as any label is, and then as a whole patch."""
     return confidence * (1 - error_rate) + (1 - confidence) * error_rate / (n_classes - 1)
@@ -147,8 +160,7 @@ def declare_labels(
         (size, size)
     )
 
-    shares = sites.given_shares.sum(0) + EVEN_SITES[0] * (EVEN_SITES[1] / size) ** 2
-    mean = shares / shares.sum()
+    mean = expected_shares(sites.given_shares.sum(0))
     for i, rows in enumerate(evidence.values()):
         by_site = group_means(rows.astype(float), sites.landmark_site)
         mean = mean + weights[n_views + i] * (by_site - by_site.mean(0))

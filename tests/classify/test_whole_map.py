@@ -16,6 +16,14 @@ def test_right_labels_stay_though_they_are_unlike_the_other_patches(seed):
     assert (result.classes.values == scene.labels)[labelled].mean() > 0.95
 
 
+def test_right_polygons_stay_though_their_class_has_most_of_them():
+    image, kinds = fields(6, noise=0.1)
+    classes = np.minimum(kinds, 3)
+    result = class_fit(image, square_labels(classes))
+    assert result.label_issues.empty
+    assert (result.classes.values == classes).mean() > 0.99
+
+
 def test_polygons_leave_no_imprint_on_novelty_and_a_twentieth_of_a_plain_scene_is_novel():
     image, classes = fields(2, 30, (60, 90), noise=0.2)
     labels = square_labels(classes, 15, 5)
