@@ -13,7 +13,7 @@ from custom_steps.toolkit import k_means
 from pymc_hb.models.low_level import TAIL_DEGREES, FeatureGuess
 
 MOST_SUBTYPES, PIXELS_A_CLASS, PIXELS_A_SUBTYPE = 6, 600, 15
-STARTS, ROUNDS, POOLED_SHARE = 2, 20, 0.02
+TRIAL_ROUNDS, ROUNDS, POOLED_SHARE = 5, 15, 0.02
 LEAST_GAIN = 0.05
 """A further sub-type must raise a pixel's log-density by this much for each feature, beside half
 of what BIC asks. No real class is a Student's t, so BIC alone would split each as far as it may."""
@@ -23,13 +23,14 @@ class Mixture(NamedTuple):
     score: float
     means: np.ndarray
     scales: np.ndarray
+    groups: np.ndarray
 
 
-def _fitted(rows: np.ndarray, groups: np.ndarray, count: int) -> Mixture:
+def _fitted(rows: np.ndarray, groups: np.ndarray, count: int, rounds: int) -> Mixture:
     """From the starting `groups` (n,) of `rows` (n, D), which have a spread near 1 in the scene."""
     (size, width), belongs = rows.shape, np.eye(count)[groups].T
     weights, ridge = belongs, 1e-4 * np.eye(width)
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         members = belongs.sum(1) + 1e-6
         means = (weights @ rows + 1e-6 * rows.mean(0)) / (weights.sum(1)[:, None] + 1e-6)
         gaps = rows - means[:, None]
@@ -46,16 +47,18 @@ def _fitted(rows: np.ndarray, groups: np.ndarray, count: int) -> Mixture:
     order = np.argsort(-members, kind="stable")
     # Sub-types that overlap pay for the doubt between them (Biernacki, Celeux and Govaert 2000).
     score = totals.mean() - entr(belongs).sum(0).mean() - count * cost
-    return Mixture(score, means[order], scales[order])
+    return Mixture(score, means[order], scales[order], belongs.argmax(0))
 
 
 def _best_mixture(rows: np.ndarray, count: int) -> Mixture:
-    """From k-means on the features as they are, and on those that the class has whitened."""
+    """It has many local optima, so k-means starts from several views, and the best goes on."""
     rng, centred = np.random.default_rng(count), rows - rows.mean(0)
     spread = centred.T @ centred / len(rows) + 1e-4 * np.eye(rows.shape[1])
-    views = [rows, rows @ np.linalg.inv(np.linalg.cholesky(spread)).T][: STARTS if count > 1 else 1]
-    found = (_fitted(rows, k_means(view, count, rng)[1], count) for view in views)
-    return max(found, key=lambda mixture: mixture.score)
+    white = rows @ np.linalg.inv(np.linalg.cholesky(spread)).T
+    views = [rows, white, rows[:, :3], white[:, :3], white[:, :2]][: None if count > 1 else 1]
+    starts = (k_means(np.ascontiguousarray(view), count, rng)[1] for view in views)
+    trials = (_fitted(rows, groups, count, TRIAL_ROUNDS) for groups in starts)
+    return _fitted(rows, max(trials, key=lambda mixture: mixture.score).groups, count, ROUNDS)
 
 
 def _candidates(rows: np.ndarray) -> list[Mixture]:
@@ -90,5 +93,5 @@ def find_subtypes(rows: np.ndarray, probabilities: np.ndarray, total: int | None
         own[count - 1] if count <= len(own) else _best_mixture(sample, count)
         for own, count, sample in zip(found, counts.tolist(), samples, strict=True)
     ]
-    means, scales = (np.concatenate(parts) for parts in [*zip(*chosen, strict=True)][1:])
+    means, scales = (np.concatenate(parts) for parts in [*zip(*chosen, strict=True)][1:3])
     return FeatureGuess(means, scales.mean(0), counts, scales)
