@@ -260,6 +260,16 @@ def test_the_verdict_fails_when_a_class_vanishes():
     assert "vanished" in result.diagnostics().verdict
 
 
+def test_a_class_that_only_random_errors_make_common_has_not_vanished():
+    rng = np.random.default_rng(0)
+    labels = np.where(rng.random(CLASSES.shape) < 0.4, rng.integers(1, 6, CLASSES.shape), CLASSES)
+    labels *= rng.random(CLASSES.shape) < 0.3
+    result = fit(labels, maps="classes")
+    assert (labels == 5).sum() > 0.06 * (labels > 0).sum()
+    assert (result.classes == 5).sum() < 0.1 * (labels == 5).sum()
+    assert "vanished" not in result.diagnostics().verdict
+
+
 def test_a_code_of_zero_counts_if_the_legend_has_it_and_a_fill_does_not():
     old = CLASSES - 1
     old[:4] = -9999
@@ -302,7 +312,7 @@ def test_a_legend_with_its_codes_last_is_refused(tmp_path):
 
 
 def test_a_class_that_only_the_old_map_has_stays_on_the_map():
-    truth = farm.TRUTH + 1
+    truth = farm.CLASSES + 1
     labels = truth * (truth < 3) * (np.indices(truth.shape) % 12 < 3).all(0)
     result = hb.fit(farm.image(), labels, old_map=truth, **farm.QUICK)
     assert np.mean(result.classes.values == truth) > 0.97
