@@ -46,6 +46,17 @@ class IndicatorsFactor(Factor):
         precision = self._of_cov(state, "precision")
         return self.power * (precision @ self._centre(state)), precision
 
+    def statistics(self, state: State) -> np.ndarray:
+        """All that the density sees of the labels: their indicators, and which pairs agree."""
+        labels = state.labels(self.field)
+        indicators = labels[:, None] == np.arange(state[self.name].shape[1])
+        return np.r_[indicators.ravel(), (labels[:, None] == labels).ravel()].astype(float)
+
+    def coefficients(self, state: State) -> np.ndarray:
+        """Those of the `statistics` in the log-density."""
+        unary, precision = self.as_potts(state)
+        return np.r_[unary.ravel(), -self.power / 2 * precision.ravel()]
+
 
 def recognise_indicators(view: ModelView, variable: Variable) -> IndicatorsFactor | None:
     if not isinstance(variable.owner.op, GaussianIndicatorsRV):

@@ -15,9 +15,12 @@ from custom_steps.simulation import total_logits
 from custom_steps.steps.joint import JointUpdate, Position
 from custom_steps.steps.labels import LabelUpdate
 
-VISITS = 6000
+VISITS, MOST_SWEEPS = 6000, 120
 """Sites that one update visits. A small field is swept many times, which costs next to nothing."""
-ELLIPSES, DEGREES, START_POWER = 2, 10, 2
+DEGREES, START_POWER = 10, 2
+FAR_SIDE, SLICED = 0.75 * np.pi, 0.25
+"""The angle of a Metropolis move, and the share of updates that make a slice move besides."""
+NUDGE = 0.02
 
 
 @kernel
@@ -112,7 +115,7 @@ class CoupledLabelUpdate(LabelUpdate):
     def sweep(self, state: State, rng: np.random.Generator) -> np.ndarray:
         """Redraw the labels. Returns the mean of the probabilities that they were drawn from."""
         labels, (unary, precision) = state.labels(self.name).copy(), self.process.as_potts(state)
-        uniforms = rng.random((VISITS // len(labels) + 1, len(labels)))
+        uniforms = rng.random((min(VISITS // len(labels) + 1, MOST_SWEEPS), len(labels)))
         unary = np.ascontiguousarray(unary + self._alone(state))
         _swaps(labels, unary, rng.random((self.n_labels, 3)))
         mean = _sweeps(labels, unary, precision, self.process.power, uniforms)
@@ -134,12 +137,14 @@ def process_parameters(structure: Structure) -> list[str]:
 class ProcessUpdate(JointUpdate):
     """The parameters of a process. Each value that is tried costs a Cholesky factor.
 
-    They move by generalised elliptical slice sampling (Nishihara, Murray and Adams 2014), which
-    cannot stick when the labels shift their mode. A positive one moves by its cube root, on which
-    scale a variance is nearly Gaussian (Wilson and Hilferty 1931).
+    They move on ellipses around the mode that the present labels give them. A Metropolis move to
+    the far side overrelaxes, so that parameters and labels do not hold each other back. A slice
+    move (Nishihara, Murray and Adams 2014) cannot stick where that mode is a poor guess. A positive
+    parameter moves by its cube root, in which a variance is nearly Gaussian (Wilson and Hilferty).
     """
 
     method = "elliptical slice"
+    tuned = ("anchor",)
 
     def __init__(self, structure: Structure, names: Collection[str]) -> None:
         super().__init__(structure, names)
@@ -148,6 +153,13 @@ class ProcessUpdate(JointUpdate):
         sizes = [state[view.value_names[name]].size for name in self.parameters]
         self._is_log = np.repeat([isinstance(x, LogTransform) for x in transforms], sizes)
         self._origin = super()._get(state)
+        self._processes = [f for f in self._factors if isinstance(f, IndicatorsFactor)]
+        self.reset()
+
+    def reset(self) -> None:
+        self.anchor: np.ndarray | None = None
+        """The parameters from which the mode is guessed. Tuning moves them to where it lies."""
+        self._newton: tuple[np.ndarray, np.ndarray] | None = None
 
     def _get(self, state: State) -> np.ndarray:
         values = super()._get(state)
@@ -174,29 +186,57 @@ class ProcessUpdate(JointUpdate):
                 state.set_labels(name, update.sweep(state, rng).argmax(1).astype(np.int32))
         return state
 
-    def _ellipse(self, state: State, at: Position, rng: np.random.Generator) -> Position:
-        mode, axes = self._laplace
-        white, size = np.linalg.solve(axes.T, at.values - mode), len(mode)
+    def _statistics(self, state: State) -> np.ndarray:
+        return np.concatenate([process.statistics(state) for process in self._processes])
+
+    def _newton_step(self, state: State, anchor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A Newton step from the `anchor`, as an offset and a matrix on the labels' statistics."""
+        densities, coefficients, axes = [], [], self._laplace[1]
+        trial = State(state.view, state.point)
+        for values in anchor + NUDGE * np.eye(len(anchor) + 1, len(anchor), -1):
+            densities.append(self._at(trial, values).density)
+            coefficients.append(np.concatenate([p.coefficients(trial) for p in self._processes]))
+        gain, table = axes.T @ axes / NUDGE, np.c_[densities, coefficients]
+        if not np.isfinite(table).all():
+            return anchor, np.zeros_like(table[1:, 1:])
+        steps = gain @ (table[1:] - table[0])
+        return anchor + steps[:, 0] - steps[:, 1:] @ self._statistics(state), steps[:, 1:]
+
+    def _mode(self, state: State) -> np.ndarray:
+        """A guess from the labels alone. If it depended on the parameters, no move would hold."""
+        anchor = self._laplace[0] if self.anchor is None else self.anchor
+        offset, matrix = self._newton = self._newton or self._newton_step(state, anchor)
+        mode = (offset + matrix @ self._statistics(state)).clip(*self._bounds(anchor).T)
+        distance = np.linalg.norm(np.linalg.solve(self._laplace[1].T, mode - anchor))
+        if state.tuning and distance > 2:
+            self.anchor, self._newton = anchor + (mode - anchor) * min(2 / distance, 0.6), None
+        return mode
+
+    def _ellipse(
+        self, state: State, at: Position, mode: np.ndarray, rng: np.random.Generator, slices: bool
+    ) -> Position:
+        axes, size = self._laplace[1], len(mode)
+        white = np.linalg.solve(axes.T, at.values - mode)
 
         def excess(position: Position, white: np.ndarray) -> float:
             return position.density + (DEGREES + size) / 2 * np.log(DEGREES + white @ white)
 
-        level, angle = excess(at, white) - rng.standard_exponential(), rng.uniform(0, 2 * np.pi)
+        level = excess(at, white) - rng.standard_exponential()
+        angle = rng.uniform(0, 2 * np.pi) if slices else FAR_SIDE
         spread = np.sqrt((DEGREES + white @ white) / rng.chisquare(DEGREES + size))
         other, low, high = spread * rng.standard_normal(size), angle - 2 * np.pi, angle
         while high - low > 1e-9:
             trial = white * np.cos(angle) + other * np.sin(angle)
             if excess(tried := self._at(state, mode + trial @ axes), trial) > level:
                 return tried
+            if not slices:
+                break
             low, high = (angle, high) if angle < 0 else (low, angle)
             angle = rng.uniform(low, high)
         return at
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:
-        at = self._at(state, self._get(state))
-        for _ in range(ELLIPSES):
-            at = self._ellipse(state, at, rng)
-        # A reflection undoes much of the correlation that those leave, for one evaluation.
-        mirrored = self._at(state, 2 * self._laplace[0] - at.values)
-        if not mirrored.density > at.density - rng.standard_exponential():
-            self._set(state, at.values)
+        at, mode = self._at(state, self._get(state)), self._mode(state)
+        if state.tuning or rng.random() < SLICED:
+            at = self._ellipse(state, at, mode, rng, slices=True)
+        self._set(state, self._ellipse(state, at, mode, rng, slices=False).values)
