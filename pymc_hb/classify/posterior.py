@@ -32,6 +32,7 @@ from pymc_hb.classify.predictor import (
     with_open_classes,
 )
 from pymc_hb.classify.regression import CONSTANT, PURITY, RIM_PURITY, TURNS, Regression
+from pymc_hb.classify.sites import group_means
 from pymc_hb.classify.views import LayerRule, Layers, content_keys, even_sample, rows_of, weighted
 from pymc_hb.models.fields import add_dims, granularity
 from pymc_hb.scene.labels import checked_proportions
@@ -169,8 +170,9 @@ class ClassPosterior:
         )
 
     @property
-    def power(self) -> float:
-        return BESIDE_OLD_MAP if self.data.cells else 1.0
+    def sharpness(self) -> float:
+        """What turns the labels' process into the map's log odds."""
+        return self.regression.sharpness * (BESIDE_OLD_MAP if self.data.cells else 1.0)
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -188,7 +190,7 @@ class ClassPosterior:
 
     def _estimate(self, regression: Regression) -> Estimate:
         found = regression.coefficients(self.targets, self.offsets, 0 if self.data.cells else TURNS)
-        gain = self.power * self.regression.sharpness
+        gain = self.sharpness
         evidence = {name: gain * self.weights[name] for name in self.training.evidence}
         offsets = self.offsets + gain * CONSTANT * found.sum(0)
         coefficients = (gain * found).astype("f4")
@@ -243,6 +245,20 @@ class ClassPosterior:
         pixels /= pixels.sum(1, keepdims=True)
         return Verdicts(*patches, keys[order], pixels, float(self.mean("confidence", 1)), rate)
 
+    @cached_property
+    def around(self) -> np.ndarray:
+        """(P, J): the log odds from the old map's codes around each pixel."""
+        return self.core.around(self.scene)
+
+    @cached_property
+    def old_site_odds(self) -> np.ndarray | float:
+        """(G, J): the log odds that an old map gives the labels' sites."""
+        if (old := self.core.old) is None:
+            return 0.0
+        sites = self.training.sites
+        odds = self.core.old_weight * old(rows_of(self.data.layers, sites.rows))
+        return group_means(odds + self.around[sites.rows], sites.landmark_site)
+
     def sample_odds(self, layers: Layers) -> np.ndarray:
         """(n, J): the map's log odds on the sample of the scene, whose `layers` those are."""
-        return self.core.log_odds(layers) + self.core.around(self.scene)[self.data.sample]
+        return self.core.log_odds(layers) + self.around[self.data.sample]

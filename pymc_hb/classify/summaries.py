@@ -10,7 +10,7 @@ from scipy.special import softmax
 from pymc_hb.classify.evidence import OWN_CLASSIFIER
 from pymc_hb.classify.posterior import ClassPosterior
 from pymc_hb.classify.predictor import predictive_variance, whole_areas
-from pymc_hb.classify.regression import CONSTANT, unless_right
+from pymc_hb.classify.regression import CONSTANT, Regression, unless_right
 from pymc_hb.classify.sites import group_means, group_sums
 from pymc_hb.classify.views import Layers, by_chunks, rows_of, weighted
 from pymc_hb.inference.pooling import agreement_of
@@ -39,7 +39,7 @@ def _sample_variance(posterior: ClassPosterior) -> np.ndarray:
     near.flat[np.flatnonzero(scene.valid)[sample]] = True
     near = ndimage.binary_dilation(near) & scene.valid
     rows = np.flatnonzero(near[scene.valid])
-    odds = by_chunks(core.log_odds, sample_layers(posterior, rows), 1) + core.around(scene)[rows]
+    odds = by_chunks(core.log_odds, sample_layers(posterior, rows), 1) + posterior.around[rows]
     return predictive_variance(odds, near, *core.variance)[np.searchsorted(rows, sample)]
 
 
@@ -55,13 +55,20 @@ def _by_site(posterior: ClassPosterior, matrix: np.ndarray) -> np.ndarray:
     return group_sums(matrix.T, posterior.training.sites.landmark_site).T
 
 
+def _site_odds(posterior: ClassPosterior, regression: Regression) -> np.ndarray:
+    """(G, J): each site's log odds from the other sites' classes, and from any old map."""
+    marks = posterior.training.sites.landmark_site
+    estimate = group_means(regression.held_out(regression.sites[marks]), marks)
+    return posterior.sharpness * estimate + posterior.old_site_odds
+
+
 def _held_out(posterior: ClassPosterior, run: Run) -> Run:
     """With each site's labels predicted from the other sites, which has a closed form."""
     regression, draws, sites = posterior.regression, posterior.draws, posterior.training.sites
     marks, count = sites.landmark_site, sites.n_classes
-    estimate = group_means(regression.held_out(regression.sites[marks]), marks)
+    estimate = _site_odds(posterior, regression)
     smoother = _by_site(posterior, group_means(regression.leaving_out, marks))
-    odds = regression.sharpness * (estimate + _moves(posterior, "true_classes", smoother))
+    odds = estimate + posterior.sharpness * _moves(posterior, "true_classes", smoother)
     beliefs = softmax(odds.astype("f4"), -1)
     rates = (np.asarray(draws.get(n, 0))[..., None] for n in ("confidence", "patch_error_rate"))
     right = posterior.right(*rates)
@@ -98,7 +105,7 @@ def _is_at_chance(posterior: ClassPosterior) -> bool:
     sites = posterior.training.sites
     shares, marks = sites.given_shares, sites.landmark_site
     regression = replace(posterior.regression, sites=shares)
-    guesses = group_means(regression.held_out(shares[marks]), marks).argmax(1)[sites.site]
+    guesses = _site_odds(posterior, regression).argmax(1)[sites.site]
     # Nothing else knows a class that has one site.
     is_fair = ((shares > 0).sum(0) > 1)[sites.given]
     if (count := is_fair.sum()) < 2:
@@ -150,8 +157,7 @@ def summarised(posterior: ClassPosterior, run: Run, seed: int) -> tuple[Run, np.
         regression, count = posterior.regression, len(data.training.sites.rows)
         kernel = weighted(data.training.kernel(watched), regression.view_shares)[:, :count]
         smoother = _by_site(posterior, (kernel + CONSTANT) @ regression.precision)
-        gain = posterior.power * regression.sharpness
-        moved = moved + gain * _moves(posterior, "true_classes", smoother)
+        moved = moved + posterior.sharpness * _moves(posterior, "true_classes", smoother)
         errors, run = _share_errors(posterior, layers, shares, rng), _held_out(posterior, run)
     if data.cells:
         weight, size = posterior.core.old_weight, len(data.cells.rows)

@@ -252,6 +252,14 @@ def test_an_old_map_given_as_labels_gets_a_warning():
         hb.build_model(IMAGE, OLD)
 
 
+def test_labels_that_an_old_map_predicts_are_not_at_chance():
+    noise, labels = np.random.default_rng(0).random(IMAGE.shape), polygons(count=4)
+    alone, both = (fit(labels, noise, maps="classes", **more) for more in ({}, {"old_map": OLD}))
+    assert "chance" in alone.diagnostics().verdict
+    assert "chance" not in both.diagnostics().verdict
+    assert both.held_out_score > alone.held_out_score + 0.3
+
+
 def test_the_verdict_fails_when_a_class_vanishes():
     labels = polygons()
     labels[2:70:8, 2:70:8] = 4
@@ -312,7 +320,7 @@ def test_a_legend_with_its_codes_last_is_refused(tmp_path):
 
 
 def test_a_class_that_only_the_old_map_has_stays_on_the_map():
-    truth = farm.CLASSES + 1
+    truth = farm.TRUTH + 1
     labels = truth * (truth < 3) * (np.indices(truth.shape) % 12 < 3).all(0)
     result = hb.fit(farm.image(), labels, old_map=truth, **farm.QUICK)
     assert np.mean(result.classes.values == truth) > 0.97
