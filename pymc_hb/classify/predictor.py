@@ -1,6 +1,6 @@
 """From the fitted processes to each pixel's class probabilities, novelty and change."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -49,9 +49,9 @@ class Estimate(Saved):
     unlabelled: tuple[int, ...] = ()
     """The classes that only an old map has."""
 
-    def __call__(self, terms: Mapping[str, np.ndarray], layers: Layers) -> np.ndarray:
-        """(n, J), from the pixels' kernels and layers."""
-        found = weighted(terms, self.weights) @ self.coefficients + self.offsets
+    def __call__(self, kernel: Kernel, layers: Layers) -> np.ndarray:
+        """Log odds (n, J), for the pixels whose `layers` those are."""
+        found = kernel.times(layers, self.weights, self.coefficients) + self.offsets
         found = found + weighted(layers, self.evidence) if self.evidence else found
         return with_open_classes(found, self.unlabelled)
 
@@ -229,7 +229,7 @@ class ClassPredictor(Saved):
     def log_odds(self, layers: Layers) -> np.ndarray:
         """(n, J), from the image alone."""
         estimate = self.here if "place" in layers else self.elsewhere
-        parts = [estimate(self.kernel(layers), layers)] if estimate and self.kernel else []
+        parts = [estimate(self.kernel, layers)] if estimate and self.kernel else []
         if self.old:
             parts.append(np.float32(self.old_weight) * self.old(layers))
         return np.sum(parts, 0)

@@ -291,6 +291,16 @@ class Kernel(Saved):
             terms["place"] = _local(terms["spectrum"], terms["surroundings"], *places)
         return terms
 
+    def times(
+        self, layers: Layers, weights: Mapping[str, float], coefficients: np.ndarray
+    ) -> np.ndarray:
+        """(n, J): the weighted sum of the kernels, times the `coefficients` (m, J)."""
+        views, weights = dict(self.views), dict(weights)
+        # A linear kernel need not be formed, which spares a quarter of the work.
+        linear, slopes = views.pop("linear"), weights.pop("linear") * coefficients
+        found = weighted(replace(self, views=views)(layers), weights) @ coefficients
+        return found + linear.coordinates(layers) @ (linear.landmarks @ slopes)
+
 
 def weighted(terms: Mapping[str, np.ndarray], weights: Mapping[str, float]) -> np.ndarray:
     """The sum of the kernels that have a weight."""
@@ -303,4 +313,4 @@ def weighted(terms: Mapping[str, np.ndarray], weights: Mapping[str, float]) -> n
 def by_chunks(function: Callable[[Layers], np.ndarray], layers: Layers, threads: int) -> np.ndarray:
     """`function` of all pixels, a few at a time so that their kernels stay in the cache."""
     size = len(layers["pixel"])
-    return np.concatenate(map_chunks(lambda c: function(rows_of(layers, c)), size, threads, 192))
+    return np.concatenate(map_chunks(lambda c: function(rows_of(layers, c)), size, threads, 384))

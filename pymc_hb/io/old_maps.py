@@ -11,7 +11,6 @@ from pymc_hb.errors import InputError
 from pymc_hb.io.files import existing_path, located
 from pymc_hb.io.grid import Grid, apply_affine, map_like
 from pymc_hb.io.labels import is_frame, is_raster, open_labels
-from pymc_hb.io.labels.attributes import with_small_ids
 from pymc_hb.io.maps import aligned_map
 from pymc_hb.io.objects import on_grid_of
 from pymc_hb.io.rasters import open_cube
@@ -24,6 +23,9 @@ _CLASS_COLUMN = re.compile(r"(new[ _]?)?class(es|[ _]?(id|name))?|new|to", re.IG
 
 
 def _from_files(sources: list, like: xr.DataArray) -> tuple[xr.DataArray, Grid | None]:
+    # This loads a second GDAL, which `predict` has no use for.
+    from pymc_hb.io.labels.attributes import with_small_ids
+
     if any(is_frame(x) or not is_raster(located(x)) for x in sources):
         try:
             return open_labels(sources, like), None

@@ -54,7 +54,10 @@ def with_classes(problem: Problem, predictor: ClassPredictor, schedule: Schedule
     everywhere = np.ones(len(problem.class_data.keys), bool)
     with single_threaded_blas():
         wants, layers = asks_for(schedule.maps), problem.class_data.layers
-        rows = predictor.rows(scene, wants, everywhere, schedule.cores, layers)
+        # No prior moves the novelty, so a refit may have it already.
+        kept = {name: rows for name, rows in problem.class_rows.items() if name == "novelty"}
+        wants = asks_for(()) if kept else wants
+        rows = kept | predictor.rows(scene, wants, everywhere, schedule.cores, layers)
     scene = replace(scene, labels=labels.doubted_by(rows["class_probabilities"], scene.valid))
     return replace(problem, scene=scene, classes=predictor, class_rows=rows)
 
@@ -105,8 +108,8 @@ def changed_problem(
         has_others = bool(new) and not (old and new and np.array_equal(old.ids, new.ids))
         scene = replace(problem.scene, labels=new, old_map=inputs.unread.old_map)
         changed = replace(problem, spec=inputs.spec, scene=scene, inputs=inputs)
-        changed.classes, changed.class_rows = None, {}
         if labels is not None or inputs.spec.uses_class_model != problem.spec.uses_class_model:
+            changed.classes, changed.class_rows = None, {}
             changed = _with_class_data(changed, keeps_old_map=not has_others)
         first, second = problem.spec.settings, changed.spec.settings
         if (

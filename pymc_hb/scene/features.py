@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
 from custom_steps.toolkit import DIRECTIONS, edge_ends, f32, kernel
 from pymc_hb.saved import Saved
@@ -154,12 +154,31 @@ class Features(Saved):
         return (rows - self.centre) / self.spread
 
 
+@kernel
+def _blur(grid: np.ndarray, taps: np.ndarray, depth: int) -> np.ndarray:
+    """Convolve `grid` (H, W × `depth`) with the `taps` along both axes. Beyond it are zeros."""
+    reach, width = len(taps) // 2, grid.shape[1]
+    out, padded = np.zeros_like(grid), np.zeros(width + 2 * reach * depth, grid.dtype)
+    line = padded[reach * depth : reach * depth + width]
+    for y in range(len(grid)):
+        line[:] = 0
+        for other in range(max(y - reach, 0), min(y + reach + 1, len(grid))):
+            row, tap = grid[other], taps[other - y + reach]
+            for i in range(width):
+                line[i] += tap * row[i]
+        for k in range(len(taps)):
+            total, row, tap = out[y], padded[k * depth :], taps[k]
+            for i in range(width):
+                total[i] += tap * row[i]
+    return out
+
+
 def blurred(rows: np.ndarray, valid: np.ndarray, sigma: float, reach: int = 8) -> np.ndarray:
     """`rows` (P, D) under a Gaussian blur that leaves out the pixels with no data."""
     grid = on_grid(np.hstack([np.ones((len(rows), 1), np.float32), rows]), valid)
-    sums = ndimage.gaussian_filter(
-        grid, sigma, radius=min(reach, int(4 * sigma)), axes=(0, 1), mode="constant"
-    )[valid]
+    reach = min(reach, int(4 * sigma))
+    taps = np.exp(-np.square(np.arange(-reach, reach + 1) / sigma) / 2).astype(grid.dtype)
+    sums = _blur(grid.reshape(len(grid), -1), taps, grid.shape[2]).reshape(grid.shape)[valid]
     return sums[:, 1:] / sums[:, :1]
 
 

@@ -247,11 +247,11 @@ def test_a_variable_can_be_fixed_with_do():
     assert accuracy(result, CLASSES) < accuracy(sloppy(), CLASSES)
 
 
-def test_a_new_run_needs_none_of_the_code_of_older_formats(tmp_path):
+def test_a_new_run_needs_no_code_of_older_formats_or_of_vector_files(tmp_path):
     sloppy().save(tmp_path / "run.nc")
     np.save(tmp_path / "image.npy", IMAGE)
     program = (
         "import sys, pymc_hb as hb; hb.fit; hb.load('run.nc').predict('image.npy', progress=False);"
-        " sys.exit('pymc_hb.runs.compat' in sys.modules)"
+        " sys.exit(', '.join({'pymc_hb.runs.compat', 'pyogrio'} & set(sys.modules)) or 0)"
     )
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
