@@ -24,6 +24,8 @@ TRIAL_SWEEPS, SCORED_SWEEPS = 10, 3
 SAMPLE, FEWEST_TO_SPLIT = 5000, 20
 HOPELESS = 0.3
 """A change that would at first cost this much log-density for each pixel in it is not tried."""
+ASTRAY = 0.03
+"""A cluster tries another class if that would move this share of all pixels."""
 
 
 class Split(NamedTuple):
@@ -74,7 +76,7 @@ def _varied(plans: list[Plan]) -> list[Plan]:
 
 
 class Regrouping:
-    """Merges two clusters and splits a third (Ueda et al. 2000). The halves choose their class."""
+    """Merges two clusters and splits a third (Ueda et al. 2000), or moves one to another class."""
 
     def __init__(self, scan: Scan, field: LabelUpdate, latent: LatentUpdate) -> None:
         self.scan, self.field, self.latent = scan, field, latent
@@ -137,7 +139,19 @@ class Regrouping:
                 for k, split in splits.items()
                 if k not in (i, j) and split.gain - loss > -HOPELESS * (len(both) + len(members[k]))
             ]
+        if self.parent:
+            # A cluster that is merged with itself only takes the class that its labels vote for.
+            astray = np.bincount(labels, self._voted(state, labels) != above, len(members))
+            if (k := int(astray.argmax())) in splits and astray[k] > ASTRAY * len(labels):
+                return [*_varied(plans), Plan(0, (k, k), k, splits[k])]
         return _varied(plans)
+
+    def _voted(self, state: State, labels: np.ndarray) -> np.ndarray:
+        """(P,): the class that is given most in each pixel's cluster, which `labels` name."""
+        field, parent = self.field, self.parent
+        assert parent
+        terms = [parent.field.unary(state), *parent.evidence(state, field.name)]
+        return label_votes(parent, terms, labels, field.n_labels).argmax(1)[labels]
 
     def _carried_out(self, plan: Plan, state: State) -> State:
         field, parent, (kept, freed) = self.field, self.parent, plan.merged
@@ -147,10 +161,8 @@ class Regrouping:
         labels[(labels == plan.parted) & plan.split.side(self.latent.clusters.rows(state))] = freed
         trial.set_labels(field.name, labels)
         if parent:
-            terms = [parent.field.unary(state), *parent.evidence(state, field.name)]
-            votes = label_votes(parent, terms, labels, field.n_labels).argmax(1)[labels]
             is_moved = np.isin(labels, [freed, plan.parted])
-            classes = np.where(is_moved, votes, state.labels(parent.name))
+            classes = np.where(is_moved, self._voted(state, labels), state.labels(parent.name))
             trial.set_labels(parent.name, classes.astype(np.int32))
         return trial
 
