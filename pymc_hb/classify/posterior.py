@@ -158,16 +158,21 @@ class ClassPosterior:
         right = chance_right(confidence if given is None else given, rates, sites.n_classes)
         return np.where(trusted_labels(sites, given, self.spec), 1, right)
 
-    @cached_property
-    def targets(self) -> np.ndarray:
-        """(n, J): the labelled landmarks' class probabilities."""
+    def _landmark_classes(self, rim_purity: float) -> np.ndarray:
         labels, valid = self.scene.labels, self.scene.valid
         assert labels
         own = np.searchsorted(np.flatnonzero(labels.labelled[valid]), self.training.sites.rows)
         right = self.right(self.mean("confidence"), self.mean("patch_error_rate", 0))
-        return self.regression.landmark_classes(
-            right, pixel_purity(labels, PURITY, RIM_PURITY)[own]
-        )
+        purity = pixel_purity(labels, PURITY, rim_purity)[own]
+        return self.regression.landmark_classes(right, purity)
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """(n, J): the labelled landmarks' class probabilities, as the process learns from them.
+
+        The odd pixels of a right patch teach the most, so here a rim is as pure as the rest.
+        """
+        return self._landmark_classes(PURITY)
 
     @property
     def sharpness(self) -> float:
@@ -241,7 +246,7 @@ class ClassPosterior:
             float(self.mean("patch_error_rate", 0)) if self.spec.settings.screen_patches else None
         )
         patches = sites.patch[own], self.regression.sites[sites.site[own]]
-        pixels = self.targets[order] * np.exp(self.offsets)
+        pixels = self._landmark_classes(RIM_PURITY)[order] * np.exp(self.offsets)
         pixels /= pixels.sum(1, keepdims=True)
         return Verdicts(*patches, keys[order], pixels, float(self.mean("confidence", 1)), rate)
 
