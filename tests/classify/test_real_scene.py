@@ -14,13 +14,16 @@ from tests.support.scenes import class_fit
 
 @pytest.mark.parametrize(("share", "floor"), [(0, 0.33), (0.2, 0.39)])
 def test_indian_pines(share, floor):
-    (image, truth), kappas = indian_pines(), []
+    (image, truth), kappas, doubts = indian_pines(), [], []
     for seed in range(3):
         right, held_out = split_fields(by_cover(truth), seed)
         labels = with_wrong_polygons(right, share, seed)
         result = class_fit(image, labels)
         kappas.append(kappa(held_out, result.classes))
-        if share and not seed:
-            is_wrong = (labels != right).values & right.notnull().values
-            assert np.mean(result.label_error.values[is_wrong] > 0.5) > 0.5
+        if share:
+            errors, is_right = result.label_error.values, (labels == right).values
+            doubts.append([np.nanmean(errors[~is_right]), errors[is_right].mean()])
     assert np.mean(kappas) > floor
+    if share:
+        of_wrong, of_right = np.mean(doubts, 0)
+        assert of_wrong > max(0.28, 3.5 * of_right)
