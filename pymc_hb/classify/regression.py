@@ -24,7 +24,7 @@ UNLABELLED_NOISE, PREDICTIVE_VARIANCE = 0.55, 0.85
 TURNS = 2
 LEAST_VARIANCE, MISS_VARIANCE = 0.05, 3.0
 """A landmark's predictive variance is at most this, plus so many usual squared misses."""
-RIM_NOISE = 10.0
+RIM_NOISE = 4.0
 """While the labels are judged, a pixel on a rim has this much more noise."""
 SHARES_POWER = 0.75
 """Labels tell the classes' shares only roughly, so their shares count by this power."""
@@ -120,14 +120,15 @@ class Regression:
         mean = self.mean[: len(targets)]
         return mean + self.leaving_out @ (targets - mean)
 
-    def _judged(self, targets: np.ndarray) -> np.ndarray:
-        """(n, J): each labelled landmark's class probabilities, from the other sites' `targets`.
+    @cached_property
+    def _judged(self) -> np.ndarray:
+        """(n, J): each labelled landmark's class probabilities, from the other sites.
 
         They are sharper than the map's where the sites predict each other closely.
         """
         # Rims that spill in the same way would otherwise vouch for each other.
         insides = replace(self, rim_noise=RIM_NOISE) if self.training.is_rim.any() else self
-        estimate = insides.held_out(targets)
+        estimate = insides.held_out(targets := self.sites[self.training.sites.landmark_site])
         variance = LEAST_VARIANCE + MISS_VARIANCE * np.median(np.square(estimate - targets).sum(1))
         return softmax(max(self.sharpness, 1 / variance) * estimate, 1)
 
@@ -135,7 +136,7 @@ class Regression:
         """(n, J), for labels that are `right` (L,) by that chance, and pixels of that `purity`."""
         sites, count = self.training.sites, self.sites.shape[1]
         of_site, given = self.sites[sites.landmark_site], sites.given[sites.label]
-        own = self._judged(of_site)
+        own = self._judged
         label = own * unless_right(right[sites.label], given, count)
         is_gathered = (np.bincount(sites.site)[sites.site] > 1)[sites.label]
         of_label = within_group(of_site, np.full(len(own), GATHERED_PURITY), label)
