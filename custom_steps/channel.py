@@ -56,14 +56,3 @@ class Channel:
         return np.r_[
             highest + np.log(np.exp(patches - highest[:, None]).sum(1)), table[self.n_patches :, 0]
         ]
-
-    def predictive(
-        self, logits: np.ndarray, confidence: np.ndarray | float, shifts: np.ndarray
-    ) -> np.ndarray:
-        """(n,): the probability of each label, had no other of its patch been seen."""
-        priors = np.vstack(
-            [np.broadcast_to(shifts, (self.n_patches, self.n_labels)), np.eye(self.n_labels)[0]]
-        )
-        return np.vecdot(
-            self._chances(logits, confidence), priors[np.minimum(self.units, self.n_patches)]
-        )

@@ -62,3 +62,12 @@ def test_isolated_wrong_labels_are_found_inside_right_areas():
     errors = class_fit(image, labels).label_error.values
     assert errors[5::10, 5::10].mean() > 0.5
     assert errors[labels == classes].mean() < 0.02
+
+
+def test_the_parameters_mix_where_mended_labels_move_their_mode():
+    image, classes = fields(3, noise=0.3)
+    rng = np.random.default_rng(0)
+    labels = np.where(rng.random(classes.shape) < 0.6, rng.integers(1, 4, classes.shape), classes)
+    labels *= rng.random(classes.shape) < 0.15
+    table = class_fit(image, labels, draws=150, tune=15, chains=2).diagnostics().table
+    assert table.loc[["class_noise", "evidence_weights"], "ess_bulk"].min() > 150
