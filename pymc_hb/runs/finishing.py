@@ -103,9 +103,9 @@ def _vanished(problem: Problem, run: Run) -> list[str]:
         return []
     classes, index = run.maps["classes"].values, labels.index[labels.labelled]
     is_wrong = classes[labels.labelled] != labels.ids[index]
-    given, wrong = (np.bincount(index, x, labels.n_classes) for x in (None, is_wrong))
+    counted, wrong = (np.bincount(index, x, labels.n_classes) for x in (None, is_wrong))
     # Errors that fall on every class alike make a rare one look common.
-    given = given - [np.median(np.delete(wrong, j)) for j in range(len(wrong))]
+    given = counted - [np.median(np.delete(wrong, j)) for j in range(len(wrong))]
     mapped = np.array([(classes == i).sum() for i in labels.ids])
     is_gone = (given >= max(MANY_LABELS * len(index), 10)) & (mapped < VANISHED * given)
     return [run.class_names[i] for i in labels.ids[is_gone].tolist()]
