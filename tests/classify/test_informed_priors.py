@@ -25,13 +25,20 @@ SHADED = (FRACTIONS * RANDOM.uniform(0.6, 1.4, FRACTIONS.shape)) @ SPECTRA
 SHADED += RANDOM.normal(0, 0.003, SHADED.shape)
 FIELDS = fields(3)
 POLYGONS = square_labels(FIELDS[1])
+NO_UNMIXING = {"maps": ["classes"]}
 WIDE = {
-    "evidence_weights": (lambda: pm.LogNormal.dist(0, 3), {}),
-    "patch_error_rate": (lambda: pm.Uniform.dist(0, 1), {"image": FIELDS[0], "labels": POLYGONS}),
-    "confidence": (lambda: pm.Uniform.dist(0, 1), {}),
-    "class_noise": (lambda: pm.LogNormal.dist(0, 3), {}),
+    "evidence_weights": (lambda: pm.LogNormal.dist(0, 3), NO_UNMIXING),
+    "patch_error_rate": (
+        lambda: pm.Uniform.dist(0, 1),
+        {"image": FIELDS[0], "labels": POLYGONS} | NO_UNMIXING,
+    ),
+    "confidence": (lambda: pm.Uniform.dist(0, 1), NO_UNMIXING),
+    "class_noise": (lambda: pm.LogNormal.dist(0, 3), NO_UNMIXING),
     "beta_classes": (lambda: pm.Uniform.dist(0, 1.5), {"classifiers": False}),
-    "old_map_confusion": (lambda: pm.Dirichlet.dist(np.ones(3)), {"old_map": in_cells(CLASSES, 2)}),
+    "old_map_confusion": (
+        lambda: pm.Dirichlet.dist(np.ones(3)),
+        {"old_map": in_cells(CLASSES, 2)} | NO_UNMIXING,
+    ),
     "interaction": (lambda: pm.Dirichlet.dist(np.ones(3)), {}),
     "feature_means": (lambda: pm.Normal.dist(0, 10), {}),
     "feature_variances": (lambda: pm.LogNormal.dist(0, 3), {}),

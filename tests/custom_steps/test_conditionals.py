@@ -90,16 +90,26 @@ def test_label_conditionals_are_differences_of_logp(name):
         )
 
 
+def logp_with(model, key):
+    """The model's log-density without the terms that the value `key` does not enter."""
+    terms = [
+        term.sum()
+        for term in model.logp(sum=False)
+        if key in {x.name for x in NumpyFunction(term, model.value_vars).leaves}
+    ]
+    return NumpyFunction(sum(terms), model.value_vars)
+
+
 def stein_terms(name, variable, move, draws=800):
     """Terms with mean zero if, and only if, two moments match the model's conditional.
 
     Integrating by parts, E[h'(x) + h(x) d logp / dx] = 0. We take h = x and h = x (x - its mean),
     which also vanish at a wall at zero, for the variable's first and last element.
     """
-    _, step, point, logp = prepared(name)
+    model, step, point, _ = prepared(name)
     view, rng = step.structure.view, np.random.default_rng(1)
     key, state = view.value_names[variable], State(view, point)
-    values, slopes = [], []
+    logp, values, slopes = logp_with(model, key), [], []
     for _ in range(draws):
         move(state, rng)
         values.append(state[key].ravel()[[0, -1]])
