@@ -1,15 +1,17 @@
-"""Indian Pines with a tenth of its labels, and one setting changed."""
+"""Indian Pines: one setting changed, and the fields that hold no label."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from harness import Options, remembered, spread
 from pages import table
 from polygon_labels import load_splits
 
 import pymc_hb as hb
-from pymc_hb.evaluation import corrupt_labels, indian_pines, kappa, split_labels
+from pymc_hb.evaluation import RandomForest, corrupt_labels, indian_pines, kappa, split_labels
+from pymc_hb.evaluation.indian_pines import by_cover, split_fields, with_wrong_polygons
 
 CHANGES = [
     {},
@@ -50,6 +52,31 @@ def settings(options: Options) -> str:
     changes = CHANGES[-1:] if options.small else CHANGES
     rows = [[x["name"], *x["kappas"]] for x in spread(_measure, [(c,) for c in changes], options)]
     return table(["Change", "Clean", "Points wrong", "Squares wrong"], rows)
+
+
+def _on_other_fields(_: Path, seed: int) -> list[dict]:
+    image, truth = indian_pines()
+    right, test = split_fields(by_cover(truth), seed)
+    no_place = pm.Gamma.dist(8, 8 / np.array([0.4, 0.32, 0.24, 0.04, 0.0001]))
+    records = []
+    for kind, labels in {
+        "Right": right,
+        "A fifth wrong": with_wrong_polygons(right, 0.2, seed),
+    }.items():
+        result = hb.fit(image, labels, maps=["classes"], seed=0, cores=1, progress=False)
+        maps = {
+            "The default": result,
+            "Without place": result.refit(priors={"evidence_weights": no_place}, progress=False),
+            "Forest": RandomForest(100)(image, labels),
+        }
+        records.append({"Polygons": kind} | {n: kappa(test, x.classes) for n, x in maps.items()})
+    return records
+
+
+def other_fields(options: Options) -> str:
+    splits = [(seed,) for seed in range(1 if options.small else 8)]
+    kappas = pd.DataFrame(spread(_on_other_fields, splits, options)).groupby("Polygons", sort=False)
+    return table(["Polygons", *(means := kappas.mean())], list(map(list, means.itertuples())))
 
 
 PAPER_CHANGES = {

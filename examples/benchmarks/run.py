@@ -23,6 +23,7 @@ PAGES = {
         "wrong-polygons": "polygon_scenes.wrong_polygons",
         "novelty": "polygon_scenes.novelty",
         "settings": "pines.settings",
+        "other-fields": "pines.other_fields",
         "subtypes": "subtypes.merged_classes",
         "areas": "points.areas",
         "margins": "points.margins",
