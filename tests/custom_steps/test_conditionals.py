@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from custom_steps import GibbsSweep, explain_steps
-from custom_steps.graph.numpy_function import NumpyFunction
+from custom_steps.graph.numpy_function import NumpyFunction, walk
 from custom_steps.graph.view import State
 from custom_steps.steps.auxiliary import auxiliary_updates
 from tests.support.monte_carlo import assert_mean, assert_mean_differs, run_step
@@ -95,7 +95,7 @@ def logp_with(model, key):
     terms = [
         term.sum()
         for term in model.logp(sum=False)
-        if key in {x.name for x in NumpyFunction(term, model.value_vars).leaves}
+        if key in {x.name for x in walk([term], model.value_vars)}
     ]
     return NumpyFunction(sum(terms), model.value_vars)
 
