@@ -28,6 +28,11 @@ def draw_symbolically(
     return op(*params, rng=rng, return_next_rng=True, **kwargs)[1]
 
 
+def parameters_of(rv: Variable) -> list[Variable]:
+    """Those of a random variable's distribution, without its generator and its size."""
+    return list(rv.owner.op.dist_params(rv.owner))
+
+
 def indexes_first_axis_only(node: Apply) -> bool:
     """Whether an indexing node takes all of its later axes.
 

@@ -81,17 +81,8 @@ class GaussianIndicators(Continuous):
 
 
 @logp_of(GaussianIndicatorsRV)
-def _logp(
-    op: Any,
-    values: list,
-    _rng: Any,
-    _size: Any,
-    field: Any,
-    mean: Any,
-    cov: Any,
-    power: Any,
-    **_: Any,
-) -> TensorVariable:
+def _logp(op: Any, values: list, _rng: Any, _size: Any, *parameters: Any, **_: Any) -> Any:
+    field, mean, cov, power = parameters
     count, root = mean.shape[-1], pt.linalg.cholesky(cov)
     gaps = pt.eq(field[:, None], pt.arange(count)) - mean - values[0]
     squares = (pt.linalg.solve_triangular(root, gaps, lower=True) ** 2).sum()

@@ -24,12 +24,9 @@ _TABLES: WeakKeyDictionary = WeakKeyDictionary()
 
 def is_random(expression: TensorVariable) -> bool:
     """Whether it depends on a random variable or, inside a log-density, on the value of one."""
-    return any(
-        isinstance(x.owner.op, MeasurableOp)
-        if x.owner
-        else not isinstance(x, Constant | SharedVariable)
-        for x in walk([expression])
-    )
+    steps = [*walk([expression])]
+    has_input = any(not (x.owner or isinstance(x, Constant | SharedVariable)) for x in steps)
+    return has_input or any(x.owner and isinstance(x.owner.op, MeasurableOp) for x in steps)
 
 
 def tabulate(lattice: Lattice, unary: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -86,7 +83,5 @@ def _integral(
     """The expected agreement is taken as linear between the tabulated betas."""
     curvatures = np.r_[np.diff(slopes) / np.diff(betas), 0]
     cell = pt.sum(beta >= betas[1:])
-    start, value, slope, curvature = (
-        pt.as_tensor(column)[cell] for column in (betas, values, slopes, curvatures)
-    )
+    start, value, slope, curvature = pt.as_tensor(np.c_[betas, values, slopes, curvatures])[cell]
     return value + (beta - start) * (slope + (beta - start) * curvature / 2)

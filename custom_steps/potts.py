@@ -19,15 +19,15 @@ from pytensor.tensor.random.op import RandomVariable
 from custom_steps.compat import (
     draw_symbolically,
     logp_of,
+    parameters_of,
     print_name,
     support_point_of,
     trace_being_predicted_from,
 )
 from custom_steps.graph.numpy_function import NumpyFunction
-from custom_steps.lattice import Lattice
-from custom_steps.network import Network
-from custom_steps.noisy_labels import NoisyLabels
+from custom_steps.lattice import Lattice, Network
 from custom_steps.normaliser import is_random, log_normaliser
+from custom_steps.observed_labels import NoisyLabels
 from custom_steps.simulation import draw_field, unary_rows
 
 
@@ -88,11 +88,11 @@ class PottsRV(RandomVariable):
         batch = np.broadcast_shapes(unary.shape[:core], np.shape(beta), size or ())
         unary = np.broadcast_to(unary, batch + unary.shape[core:])
         beta = np.broadcast_to(beta, batch)
-        fields = [
-            draw_field(self.lattice, unary_rows(self.lattice, unary[i]), float(beta[i]), rng)
-            for i in np.ndindex(batch)
-        ]
-        return np.reshape(fields, batch + self.lattice.shape)
+        fields = np.empty(batch + self.lattice.shape, np.int32)
+        for i in np.ndindex(batch):
+            rows = unary_rows(self.lattice, unary[i])
+            fields[i] = draw_field(self.lattice, rows, float(beta[i]), rng)
+        return fields
 
 
 class Potts(Discrete):
@@ -212,16 +212,14 @@ class Potts(Discrete):
             raise ValueError("A graph has its own edges: give no neighbours or edge_weights.")
         else:
             lattice = Network(graph, mask)
-            if (shape is not None or unary.ndim > 1) and (
-                wanted := _field_shape(shape, None, unary)
-            ) not in ((1,), lattice.shape):
-                raise ValueError(
-                    f"graph has the wrong size: {lattice.shape[0]} nodes for a field {wanted}."
-                )
-        fitting = zip(unary.type.shape[:-1], lattice.shape, strict=False)
-        if unary.ndim not in (1, lattice.ndim + 1) or any(
-            n not in (None, 1, m) for n, m in fitting
-        ):
+            wanted = (1,) if shape is None and unary.ndim == 1 else _field_shape(shape, None, unary)
+            if wanted not in ((1,), lattice.shape):
+                count = lattice.shape[0]
+                raise ValueError(f"graph has the wrong size: {count} nodes for a field {wanted}.")
+        fits = (
+            n in (None, 1, m) for n, m in zip(unary.type.shape[:-1], lattice.shape, strict=False)
+        )
+        if unary.ndim not in (1, lattice.ndim + 1) or not all(fits):
             raise ValueError(f"unary {unary.type.shape} does not fit a field {lattice.shape}.")
         unary = pt.atleast_Nd(unary, n=lattice.ndim + 1)
         if not approximate:
@@ -260,14 +258,13 @@ def _field_shape(shape: Any, mask: ArrayLike | None, unary: TensorVariable) -> t
 
 
 def n_labels_of(field: TensorVariable) -> int:
-    unary = field.owner.op.dist_params(field.owner)[0]
+    unary = parameters_of(field)[0]
     return unary.type.shape[-1] or int(unary.shape[-1].eval(mode="FAST_COMPILE"))
 
 
 @logp_of(PottsRV)
-def _potts_logp(
-    op: PottsRV, values: list, _rng: Any, _size: Any, unary: Any, beta: Any, **_: Any
-) -> TensorVariable:
+def _potts_logp(op: PottsRV, values: list, *inputs: Any, **_: Any) -> TensorVariable:
+    unary, beta = inputs[2:]
     (field,), lattice, n_labels = values, op.lattice, unary.shape[-1]
     given = field.ravel()[lattice.pixels]
     labels, (first, second, weights) = pt.clip(given, 0, n_labels - 1), lattice.pairs()
@@ -285,9 +282,7 @@ def _potts_logp(
 
 
 @support_point_of(PottsRV)
-def _potts_support_point(
-    op: PottsRV, _rv: Any, _rng: Any, _size: Any, unary: Any, _beta: Any
-) -> TensorVariable:
+def _potts_support_point(op: PottsRV, _rv: Any, _rng: Any, _size: Any, unary: Any, _: Any) -> Any:
     best, known = pt.argmax(unary, axis=-1), op.options.known
     start = best if known is None else pt.switch(known < 0, best, known)
     return (start * op.lattice.active).astype(op.dtype)

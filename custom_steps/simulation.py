@@ -7,14 +7,12 @@ import numpy as np
 
 from custom_steps.kernels import labels as kernels
 from custom_steps.kernels.chunks import map_chunks
-from custom_steps.kernels.swendsen_wang import bonded_groups, sum_by_group
+from custom_steps.kernels.graphs import bonded_groups, sum_by_group
 from custom_steps.kernels.vector_math import new_key
 from custom_steps.lattice import Lattice
 
 Term = Callable[[np.ndarray, np.ndarray], None]
 """Adds its part of the log-probability to `logits` (K, n), for the sites `pixels` (n,)."""
-
-FORWARD_SWEEPS = 100
 
 
 def unary_rows(lattice: Lattice, unary: np.ndarray) -> np.ndarray:
@@ -101,11 +99,7 @@ def prior_chain(
 
 
 def draw_field(
-    lattice: Lattice,
-    unary: np.ndarray,
-    beta: float,
-    rng: np.random.Generator,
-    sweeps: int = FORWARD_SWEEPS,
+    lattice: Lattice, unary: np.ndarray, beta: float, rng: np.random.Generator, sweeps: int = 100
 ) -> np.ndarray:
     """One field for `unary` (P, K) or (1, K). Exact if beta is 0, else a chain's end."""
     chain = prior_chain(lattice, unary, beta, np.zeros(lattice.size, np.int32), rng)

@@ -113,8 +113,7 @@ class Settings(Keywords):
     )
     neighbours: int | None = _about((4, 8), "A pixel's neighbours. By default 8 (paper: 4).")
     brightness: bool | None = _about(
-        bool,
-        "Make abundances non-negative shares of each pixel's own brightness. On (paper: off).",
+        bool, "Make abundances non-negative shares of each pixel's own brightness. On (paper: off)."
     )
     classifiers: bool | None = _about(
         bool, "Let the class model give the classes, and not the clusters. On (paper: off)."

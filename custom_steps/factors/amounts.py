@@ -4,8 +4,9 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy.special import log_ndtr
 
-from custom_steps.amounts import MeasuredRV, SparseAmountsRV
-from custom_steps.factors.base import Factor, GenericFactor
+from custom_steps.compat import parameters_of
+from custom_steps.distributions import MeasuredRV, SparseAmountsRV
+from custom_steps.factors.base import ClusterFactor, Factor, GenericFactor
 from custom_steps.graph.tables import Table, find_tables
 from custom_steps.graph.view import ModelView, State
 from custom_steps.kernels import amounts as kernels
@@ -31,19 +32,17 @@ def _log_normal(gaps: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
     return -((gaps / sd) ** 2 + np.log(2 * np.pi)) / 2 - np.log(sd)
 
 
-class ClusteredAmounts(Factor):
+class ClusteredAmounts(ClusterFactor):
     """``SparseAmounts(mu[z], sigma[z], ...)`` (P, R), with its other parameters fixed."""
 
     is_cheap = False
 
     def __init__(
-        self, view: ModelView, variable: Variable, field: str, n_labels: int, tables: list[Table]
+        self, view: ModelView, variable: Variable, field: str, tables: list[Table]
     ) -> None:
-        super().__init__(view, variable)
-        self.field, self.n_labels, self.tables = field, n_labels, tables
+        super().__init__(view, variable, field, tables)
         self.size, self.count = view.shape(self.name)
-        fixed = variable.owner.op.dist_params(variable.owner)[2:]
-        scale, absent, trace = (view.function(x)(State(view, view.point)) for x in fixed)
+        scale, absent, trace = map(view.value, parameters_of(variable)[2:])
         self.scale = np.broadcast_to(scale, (self.size, 1))
         self.absent, self.trace = absent.item(), trace.item()
         self.collapsed: Factor = GenericFactor(view, variable, is_cheap=False)
@@ -75,12 +74,12 @@ class Measurement(Factor):
 
     def __init__(self, view: ModelView, variable: Variable, amounts: ClusteredAmounts) -> None:
         super().__init__(view, variable)
-        _, weights, shapes = variable.owner.op.dist_params(variable.owner)
+        _, weights, shapes = parameters_of(variable)
         self.amounts, self.estimates = amounts, view.observed[self.name]
         self.errors = view.parents(weights)
         """The variables that the covariances depend on."""
         self._weights = view.function(weights)
-        self.shapes = view.function(shapes)(State(view, view.point))[0]
+        self.shapes = view.value(shapes)[0]
 
     def weights(self, state: State) -> np.ndarray:
         weights = state.derived((self, "weights"), self.errors, lambda: self._weights(state))
@@ -109,7 +108,7 @@ class MeasuredTotal(Factor):
 
     def __init__(self, view: ModelView, variable: Variable, amounts: ClusteredAmounts) -> None:
         super().__init__(view, variable)
-        sd = variable.owner.op.dist_params(variable.owner)[1]
+        sd = parameters_of(variable)[1]
         self.amounts, self.totals = amounts, view.observed[self.name]
         self._sd, self._errors = view.function(sd), view.parents(sd)
 
@@ -175,18 +174,17 @@ class CollapsedAmounts(Factor):
 
 
 def _clustered(view: ModelView, variable: Variable, n_labels: dict[str, int]) -> Factor | None:
-    mu, sigma, scale, absent, trace = variable.owner.op.dist_params(variable.owner)
+    mu, sigma, scale, absent, trace = parameters_of(variable)
     fields = view.parents_of(variable) & view.lattices.keys()
     is_shared = all(absent.type.broadcastable + trace.type.broadcastable)
     if len(fields) != 1 or variable.ndim != 2 or view.parents(scale, absent, trace):
         return None
-    (field,), state = fields, State(view, view.point)
+    (field,), state = fields, view.initial_state()
     found = find_tables(view, state, field, n_labels[field], [mu, sigma])
     if not (found and is_shared and scale.type.broadcastable[-1]):
         return None
-    if not np.array_equal(found[1], view.lattices[field].pixels):
-        return None
-    return ClusteredAmounts(view, variable, field, n_labels[field], found[0])
+    is_in_order = np.array_equal(found[1], view.lattices[field].pixels)
+    return ClusteredAmounts(view, variable, field, found[0]) if is_in_order else None
 
 
 def _is_total(view: ModelView, mean: Variable, name: str) -> bool:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.multivariate import MvStudentTRV
 from pytensor.graph.basic import Variable
 from pytensor.scalar.basic import Add
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
 from custom_steps.graph.numpy_function import NumpyFunction
-from custom_steps.graph.probing import explains, find_owners, same_values
-from custom_steps.graph.tables import Table
+from custom_steps.graph.tables import Table, explains, find_owners, same_values
 from custom_steps.graph.view import ModelView, State
 from custom_steps.simulation import Term, as_logits, rows_term
 
@@ -115,6 +115,18 @@ class Factor:
         )
 
 
+class ClusterFactor(Factor):
+    """A variable whose parameters are `tables`, with a row for each label of a `field`."""
+
+    def __init__(
+        self, view: ModelView, variable: Variable, field: str, tables: list[Table]
+    ) -> None:
+        super().__init__(view, variable)
+        self.field, self.tables, self.lattice = field, tables, view.lattices[field]
+        self.n_labels = max(len(table(view.initial_state())) for table in tables)
+        self.size = int(np.prod(view.shape(self.name))) // self.lattice.size
+
+
 class GenericFactor(Factor):
     """Any distribution or potential, through the model's own log-density."""
 
@@ -166,3 +178,21 @@ class VarianceFactor(Factor):
         with np.errstate(all="ignore"):
             terms = -(counts * np.log(2 * np.pi * variance) + squares / variance) / 2
         return np.where(spread > 0, terms, -np.inf)
+
+
+def family_of(variable: Variable) -> str | None:
+    """PyTensor's name for a variable's distribution, such as "normal". None for a derived one."""
+    op = variable.owner.op
+    return op.name if isinstance(op, RandomVariable | MvStudentTRV) else None
+
+
+def is_truncated_at_zero(view: ModelView, variable: Variable) -> bool:
+    """Whether the variable is a TruncatedNormal on (0, ∞)."""
+    op = variable.owner.op
+    if family_of(variable) != "truncated_normal":
+        return False
+    bounds = op.dist_params(variable.owner)[2:]
+    if view.parents(*bounds):
+        return False
+    lower, upper = (view.value(bound) for bound in bounds)
+    return bool((lower == 0).all() and (upper == np.inf).all())

@@ -5,7 +5,7 @@ from pytensor.graph.basic import Variable
 from scipy.special import gammaln
 
 from custom_steps.factors.base import Factor, VarianceFactor
-from custom_steps.graph.tables import Table, shared_table
+from custom_steps.graph.tables import Table, as_table, shared_table
 from custom_steps.graph.view import ModelView, State
 from custom_steps.kernels.vector_math import kernel
 
@@ -88,13 +88,13 @@ class StudentErrors(_Errors):
 
 def recognise_errors(view: ModelView, variable: Variable, latents: set[str]) -> Factor | None:
     """`latents` names the variables that have one row for each pixel."""
-    op, state = variable.owner.op, State(view, view.point)
+    op, state = variable.owner.op, view.initial_state()
     if variable.name not in view.observed or op.name not in ("normal", "studentt", "t"):
         return None
     *degrees, mean, sd = op.dist_params(variable.owner)
     shared = [shared_table(view, sd, variable.ndim - 1)]
     shared += [shared_table(view, nu, variable.ndim) for nu in degrees]
-    tables = [Table(view.function(mean), view.parents(mean), 0), *filter(None, shared)]
+    tables = [as_table(view, mean), *filter(None, shared)]
     if variable.ndim < 2 or None in shared or view.parents_of(variable) & view.lattices.keys():
         return None
     if view.parents(sd, *degrees) & latents or not view.parents(mean) & latents:

@@ -4,6 +4,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy.linalg import lapack
 
+from custom_steps.compat import parameters_of
 from custom_steps.factors.base import Factor
 from custom_steps.graph.view import ModelView, State
 from custom_steps.indicators import GaussianIndicatorsRV
@@ -12,7 +13,7 @@ from custom_steps.indicators import GaussianIndicatorsRV
 class IndicatorsFactor(Factor):
     def __init__(self, view: ModelView, variable: Variable) -> None:
         super().__init__(view, variable)
-        field, mean, cov, power = variable.owner.op.dist_params(variable.owner)
+        field, mean, cov, power = parameters_of(variable)
         self.field, self.power = field.name, float(view.function(power)())
         self._mean, self._cov = view.function(mean), view.function(cov)
         self._cov_parents = sorted(view.parents(cov))
@@ -61,6 +62,6 @@ class IndicatorsFactor(Factor):
 def recognise_indicators(view: ModelView, variable: Variable) -> IndicatorsFactor | None:
     if not isinstance(variable.owner.op, GaussianIndicatorsRV):
         return None
-    field, *others = variable.owner.op.dist_params(variable.owner)
+    field, *others = parameters_of(variable)
     is_plain = field.name in view.lattices and not view.parents(*others) & view.lattices.keys()
     return IndicatorsFactor(view, variable) if is_plain and variable.name in view.observed else None

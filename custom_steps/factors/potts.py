@@ -1,7 +1,7 @@
 """The density of a Potts field, alone or given a parent field."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -50,7 +50,7 @@ class PottsFactor(Factor):
 
     def __init__(self, view: ModelView, variable: Variable, n_labels: dict[str, int]) -> None:
         super().__init__(view, variable)
-        op, state = variable.owner.op, State(view, view.point)
+        op, state = variable.owner.op, view.initial_state()
         unary, beta = op.dist_params(variable.owner)
         self.lattice, self.options = op.lattice, op.options
         self.unary_parents = view.parents(unary)
@@ -78,10 +78,8 @@ class PottsFactor(Factor):
         return self.view.function(log_normaliser(self.lattice, unary, beta))
 
     def _find_table(self, state: State, field: str, n_labels: int, unary: Variable) -> None:
-        found, other = (
-            find_tables(self.view, state, field, n_labels, [unary]),
-            self.view.lattices[field],
-        )
+        found = find_tables(self.view, state, field, n_labels, [unary])
+        other = self.view.lattices[field]
         if not found or found[1].shape != self.lattice.shape:
             return
         sites = self.lattice.to_sites(other.to_grid(other.sites, -1).ravel()[found[1]])
@@ -107,17 +105,15 @@ class PottsFactor(Factor):
         assert table is not None
         return state.derived((self, "table"), table.parents, lambda: log_softmax(table(state), -1))
 
-    def rows(
-        self, state: State, form: Callable[[np.ndarray], np.ndarray] = np.asarray
-    ) -> np.ndarray:
+    def rows(self, state: State, form: Callable[..., np.ndarray] = np.asarray) -> np.ndarray:
         """`form` of the unary term (P, K) or (1, K)."""
         if form in self._fixed:
             return self._fixed[form]
-        rows = state.derived(
-            (self, form),
-            self.unary_parents,
-            lambda: form(unary_rows(self.lattice, self._unary(state))),
-        )
+
+        def compute() -> np.ndarray:
+            return form(unary_rows(self.lattice, self._unary(state)))
+
+        rows = state.derived((self, form), self.unary_parents, compute)
         if not self.unary_parents:
             self._fixed[form] = rows
         return rows
@@ -137,9 +133,8 @@ class PottsFactor(Factor):
             labels = state.labels(self.name)
             if self.above is None:
                 return np.bincount(labels, minlength=self.n_labels)[None]
-            return kernels.count_pairs(
-                self.labels_above(state), labels, *self.log_table(state).shape
-            )
+            shape = self.log_table(state).shape
+            return kernels.count_pairs(self.labels_above(state), labels, *shape)
 
         uses = [self.name, self.above or self.name, f"teachers of {self.name}"]
         return state.derived((self, "counts"), uses, count)
@@ -195,9 +190,8 @@ class PottsFactor(Factor):
         terms = [self.unary(state), neighbour_term(self.lattice, labels, float(self._beta(state)))]
 
         def total(chunk: slice) -> float:
-            return kernels.sum_log_shares(
-                total_logits(terms, sites[chunk], self.n_labels), labels[chunk]
-            )
+            logits = total_logits(terms, sites[chunk], self.n_labels)
+            return kernels.sum_log_shares(logits, labels[chunk])
 
         return sum(map_chunks(total, len(sites), state.threads))
 
@@ -214,9 +208,8 @@ class PottsFactor(Factor):
         total = state.derived((self, "unary"), depends_on, lambda: self._unary_total(state))
         beta = float(self._beta(state))
         if beta != 0:
-            total += beta * state.derived(
-                (self, "agreement"), [self.name], lambda: self.lattice.agreement(state[self.name])
-            )
+            agreement = partial(self.lattice.agreement, state[self.name])
+            total += beta * state.derived((self, "agreement"), [self.name], agreement)
         if self.parents - self.unary_parents:
             total -= float(self._log_normaliser(state))
         return np.asarray(total if beta >= 0 else -np.inf)

@@ -9,17 +9,15 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from custom_steps.factors.amounts import recognise_amounts
-from custom_steps.factors.base import Factor, GenericFactor
-from custom_steps.factors.confused_labels import recognise_confused_labels
+from custom_steps.factors.base import Factor, GenericFactor, family_of
+from custom_steps.factors.clusters import recognise_clusters
 from custom_steps.factors.errors import recognise_errors
 from custom_steps.factors.indicators import recognise_indicators
 from custom_steps.factors.mixing import recognise_mixing
-from custom_steps.factors.noisy_labels import recognise_noisy_labels
+from custom_steps.factors.observed_labels import recognise_confused_labels, recognise_noisy_labels
 from custom_steps.factors.potts import PottsFactor
-from custom_steps.factors.recognition import family_of, recognise_clusters
-from custom_steps.graph.initial_point import initial_point
 from custom_steps.graph.numpy_function import walk
-from custom_steps.graph.view import ModelView, State
+from custom_steps.graph.view import ModelView, State, initial_point
 
 MOST_PARAMETERS = 64
 """A variable with no more rows than this may match a small field's size by accident."""
@@ -63,31 +61,29 @@ class Structure:
         parents = view.parents_of(variable) if is_distribution else view.parents(variable)
         if name in view.free and self._has_pixel_rows(name, parents):
             self.per_pixel.add(name)
-        factor: Factor | None = None
+        factor, latents = None, self.per_pixel - view.lattices.keys()
         if is_distribution and family_of(variable):
-            latents = self.per_pixel - view.lattices.keys()
-            factor = recognise_indicators(view, variable)
-            factor = factor or recognise_clusters(view, variable, n_labels)
-            factor = factor or recognise_amounts(view, variable, n_labels, self.factors)
-            factor = factor or recognise_mixing(view, variable, latents)
-            factor = factor or recognise_errors(view, variable, latents)
-            factor = factor or recognise_noisy_labels(view, variable)
-            factor = factor or recognise_confused_labels(view, variable)
-        is_cheap = self.per_pixel.isdisjoint({name, *parents})
-        return factor or GenericFactor(view, variable, is_cheap)
+            factor = (
+                recognise_indicators(view, variable)
+                or recognise_clusters(view, variable, n_labels)
+                or recognise_amounts(view, variable, n_labels, self.factors)
+                or recognise_mixing(view, variable, latents)
+                or recognise_errors(view, variable, latents)
+                or recognise_noisy_labels(view, variable)
+                or recognise_confused_labels(view, variable)
+            )
+        return factor or GenericFactor(view, variable, self.per_pixel.isdisjoint({name, *parents}))
 
     def _has_pixel_rows(self, name: str, parents: frozenset[str]) -> bool:
-        shape = self.view.shape(name)
-        return not self.per_pixel.isdisjoint(parents) and any(
-            lattice.has_rows(shape) for lattice in self.view.lattices.values()
-        )
+        has_rows = any(x.has_rows(self.view.shape(name)) for x in self.view.lattices.values())
+        return has_rows and not self.per_pixel.isdisjoint(parents)
 
     def pixel_rows(self, name: str) -> int:
         """How many rows a continuous free variable has, if that is one for each pixel. Else 0."""
         view = self.view
         shape = view.point[view.value_names[name]].shape
         lattices = [x for x in view.lattices.values() if x.has_rows(shape)]
-        if not (lattices and view.free[name].dtype.startswith("float")):
+        if not (lattices and view.is_continuous(name)):
             return 0
         count = lattices[0].active.size if lattices[0].is_grid(shape) else lattices[0].size
         return count if name in self.per_pixel or count > MOST_PARAMETERS else 0
@@ -95,14 +91,12 @@ class Structure:
     def children(self, name: str) -> list[Factor]:
         """The factors, other than its own, that a variable's update takes into account."""
         near = (
-            factor
-            for key, factor in self.factors.items()
-            if name in factor.parents and key not in self.imputed
+            f for f in self.factors.values() if name in f.parents and f.name not in self.imputed
         )
         return [*filter(None, (factor.seen_by(name) for factor in near))]
 
     def initial_state(self) -> State:
-        return State(self.view, self.view.point)
+        return self.view.initial_state()
 
     def log_density(self, state: State) -> float:
         """The model's log-density on the natural scale, without Jacobians."""

@@ -42,9 +42,7 @@ def value_inputs(node: Apply) -> list[Variable]:
 
 
 def walk(
-    outputs: Iterable[Variable],
-    leaves: Container[Variable] = (),
-    inputs_of: Callable[[Apply], list[Variable]] = value_inputs,
+    outputs: Iterable[Variable], leaves: Container = (), inputs_of: Callable = value_inputs
 ) -> Iterator[Variable]:
     """Each variable that `outputs` are computed from, inputs first, stopping at `leaves`."""
     seen = set()
@@ -86,6 +84,10 @@ def _elementwise(node: Apply) -> Callable | None:
     return lambda *inputs: function(*(np.asarray(x, dtype) for x in inputs))
 
 
+def _highest_of_rows(x: np.ndarray) -> np.ndarray:
+    return reduce(np.maximum, np.moveaxis(x, -1, 0)) if x.shape[-1] < 20 else x.max(-1)
+
+
 def _implementation(output: Variable) -> Callable:
     node, op = output.owner, output.owner.op
     if any(isinstance(x.type, RandomType) for x in node.inputs):
@@ -102,10 +104,8 @@ def _implementation(output: Variable) -> Callable:
         return lambda *items: np.array(items, op.dtype)
     if isinstance(op, DimShuffle):
         order = (*op.shuffle, *op.drop)
-        index = (
-            *(None if axis == "x" else slice(None) for axis in op.new_order),
-            *[0] * len(op.drop),
-        )
+        kept = (None if axis == "x" else slice(None) for axis in op.new_order)
+        index = (*kept, *[0] * len(op.drop))
         if order == tuple(sorted(order)):
             return lambda x: np.asarray(x)[index]
         return lambda x: np.asarray(x).transpose(order)[index]
@@ -114,9 +114,7 @@ def _implementation(output: Variable) -> Callable:
     if isinstance(op, Blockwise) and op.gufunc_spec and op.gufunc_spec[0] == "numpy.matmul":
         return np.matmul
     if isinstance(op, Max) and op.axis == (node.inputs[0].ndim - 1,):
-        return lambda x: (
-            reduce(np.maximum, np.moveaxis(x, -1, 0)) if x.shape[-1] < 20 else x.max(-1)
-        )
+        return _highest_of_rows
     if isinstance(op, CAReduce) and (ufunc := _REDUCTIONS.get(type(op.scalar_op))):
         is_by_row = node.inputs[0].ndim > 1 and op.axis == (node.inputs[0].ndim - 1,)
         if ufunc is np.add and is_by_row and node.inputs[0].dtype == output.dtype == "float64":
@@ -133,9 +131,9 @@ def _implementation(output: Variable) -> Callable:
     return perform
 
 
-def _holds(known: list, conditions: list[int], varying: set[int]) -> bool:
-    """Whether a check is one of constants alone, and passes."""
-    return varying.isdisjoint(conditions) and all(np.all(known[j]) for j in conditions)
+def _always_passes(op: Any, known: list, conditions: list[int], varying: set[int]) -> bool:
+    is_fixed = isinstance(op, CheckParameterValue) and varying.isdisjoint(conditions)
+    return is_fixed and all(np.all(known[j]) for j in conditions)
 
 
 class NumpyFunction:
@@ -146,10 +144,7 @@ class NumpyFunction:
     """
 
     def __init__(
-        self,
-        output: Variable,
-        leaves: Container[Variable] = (),
-        givens: Mapping[Variable, Any] | None = None,
+        self, output: Variable, leaves: Container = (), givens: Mapping | None = None
     ) -> None:
         self.output, self.givens = output, dict(givens or {})
 
@@ -185,9 +180,7 @@ class NumpyFunction:
                 inputs = [slot[x] for x in variable.owner.inputs]
                 if varying.isdisjoint(inputs):
                     known[i] = function(*(known[j] for j in inputs))
-                elif isinstance(variable.owner.op, CheckParameterValue) and _holds(
-                    known, inputs[1:], varying
-                ):
+                elif _always_passes(variable.owner.op, known, inputs[1:], varying):
                     slot[variable] = inputs[0]
                 elif (key := (variable.owner.op, variable.index, *inputs)) in seen:
                     slot[variable] = seen[key]

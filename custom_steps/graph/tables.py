@@ -1,6 +1,6 @@
-"""Recognise parameters of the form ``f(table[labels])``, and how a variable fills the table."""
+"""Recognise parameters of the form ``f(table[labels])``, and probe what their entries depend on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,14 +11,13 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from custom_steps.compat import indexes_first_axis_only
+from custom_steps.compat import indexes_first_axis_only, parameters_of
 from custom_steps.graph.numpy_function import NumpyFunction, Values, value_inputs, walk
 from custom_steps.graph.view import ModelView, Overlay, State
 
-_GATHERS = tuple(
-    getattr(subtensor, name)
-    for name in ("AdvancedSubtensor", "AdvancedSubtensor1")
-    if hasattr(subtensor, name)
+_GATHERS = (
+    subtensor.AdvancedSubtensor,
+    getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor),
 )
 _SELECTIONS = (*_GATHERS, subtensor.Subtensor, Reshape, DimShuffle, SpecifyShape, ViewOp)
 
@@ -88,9 +87,7 @@ def is_selection(view: ModelView, index: Variable, field: Variable) -> bool:
     return True
 
 
-def _row_wise_indices(
-    view: ModelView, expression: Variable, field: Variable
-) -> list[Variable] | None:
+def _row_wise_indices(view: ModelView, expression: Variable, field: Variable) -> list | None:
     """The selections of the field that index tables, if all later operations act within rows."""
     node = expression.owner
     if expression in view.leaves or node is None:
@@ -150,18 +147,18 @@ def find_tables(
         return None
     every_label = np.arange(n_labels).reshape(-1, *[1] * (pixels.ndim - 1))
     givens = dict.fromkeys(indices, every_label)
-    tables = [
-        Table(view.function(x, givens), view.parents(x) - {field}, pixels.ndim) for x in parameters
-    ]
-    return tables, pixels
+    ndim, functions = pixels.ndim, (view.function(x, givens) for x in parameters)
+    return [Table(f, view.parents(f.output) - {field}, ndim) for f in functions], pixels
+
+
+def as_table(view: ModelView, parameter: Variable, pixel_ndim: int = 0) -> Table:
+    return Table(view.function(parameter), view.parents(parameter), pixel_ndim)
 
 
 def shared_table(view: ModelView, parameter: Variable, pixel_ndim: int) -> Table | None:
     """A parameter that no pixel axis varies, as a table of one row."""
     parameter = _without_broadcast(parameter)
-    if not _is_shared(parameter, pixel_ndim):
-        return None
-    return Table(view.function(parameter), view.parents(parameter), pixel_ndim)
+    return as_table(view, parameter, pixel_ndim) if _is_shared(parameter, pixel_ndim) else None
 
 
 def acts_element_wise(view: ModelView, expressions: list[Variable], name: str) -> bool:
@@ -186,7 +183,7 @@ def label_axes(view: ModelView, field: str) -> dict[str, int]:
     """The axis of each variable that runs over the field's labels, to renumber them by."""
     model, rv = view.model, view.model[field]
     outputs = [x for other in model.basic_RVs for x in other.owner.inputs] + model.potentials
-    pending = [(rv.owner.op.dist_params(rv.owner)[0], rv.ndim)]
+    pending = [(parameters_of(rv)[0], rv.ndim)]
     for x in walk(outputs, view.leaves):
         node = None if x in view.leaves else x.owner
         if node and is_gather(node) and is_selection(view, node.inputs[1], rv):
@@ -224,5 +221,58 @@ def selected_sites(view: ModelView, labels: Variable) -> tuple[str, np.ndarray] 
     if len(fields) != 1 or not is_selection(view, labels, rv := view.model[min(fields)]):
         return None
     lattice = view.lattices[rv.name]
-    sites = view.function(labels, {rv: lattice.to_grid(lattice.sites, -1)})(State(view, view.point))
+    sites = view.value(labels, {rv: lattice.to_grid(lattice.sites, -1)})
     return None if sites.min() < 0 else (rv.name, sites)
+
+
+def same_values(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.isclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True)
+
+
+def find_owners(
+    function: Callable[[np.ndarray], np.ndarray], n_inputs: int, n_settings: int
+) -> np.ndarray | None:
+    """The input that each output depends on, -1 for none. None if some depend on several.
+
+    `function` takes a setting, 0 ... n_settings - 1, for each input, and returns a flat array.
+    Setting each input by one bit of its number spells out the owner in log2(n_inputs) calls.
+    """
+    inputs = np.arange(n_inputs)
+    uniform = [function(np.full(n_inputs, setting)) for setting in range(n_settings)]
+    owners = np.full(len(uniform[0]), -1)
+    for setting in range(1, n_settings):
+        new = (owners < 0) & ~same_values(uniform[0], uniform[setting])
+        if new.any():
+            owners[new] = 0
+            for bit in range(int(n_inputs - 1).bit_length()):
+                outputs = function((inputs >> bit & 1) * setting)
+                owners[new & ~same_values(outputs, uniform[0])] += 1 << bit
+    if owners.max(initial=0) >= n_inputs:
+        return None
+    rng = np.random.default_rng(0)
+    trials = (rng.integers(n_settings, size=n_inputs) for _ in range(20))
+    return owners if all(explains(uniform, owners, x, function(x)) for x in trials) else None
+
+
+def owning_blocks(view: ModelView, name: str, count: int, terms: Callable) -> np.ndarray | None:
+    """`find_owners` for ``terms(state)``, among `count` equal blocks of a variable's values."""
+    rng, key = np.random.default_rng(0), view.value_names[name]
+    state, *settings = (view.generic_state(rng) for _ in range(3))
+    blocks = np.stack([setting[key].reshape(count, -1) for setting in settings])
+
+    def chosen(choice: np.ndarray) -> np.ndarray:
+        state.set_transformed(name, blocks[choice, np.arange(count)].reshape(state[key].shape))
+        return np.ravel(terms(state))
+
+    return find_owners(chosen, count, 2)
+
+
+def explains(
+    uniform: Sequence[np.ndarray], owners: np.ndarray, settings: np.ndarray, outputs: np.ndarray
+) -> bool:
+    """Whether each output is what it was when every input had its owner's setting."""
+    own_setting = settings[owners]
+    return all(
+        (same_values(outputs, values) | (own_setting != setting)).all()
+        for setting, values in enumerate(uniform)
+    )

@@ -5,12 +5,38 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.distribution import support_point
+from pymc.initial_point import make_initial_point_fn
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 
 from custom_steps.graph.numpy_function import NumpyFunction, value_inputs, walk
-from custom_steps.lattice import Lattice
 from custom_steps.potts import PottsRV
+
+
+def initial_point(
+    model: pm.Model, given: Mapping[str, np.ndarray] | None = None
+) -> dict[str, np.ndarray]:
+    """As `model.initial_point()`, with the natural values in `given` taking precedence."""
+    given, leaves = given or {}, set(model.basic_RVs)
+    values = {rv.name: NumpyFunction(model.rvs_to_values[rv])() for rv in model.observed_RVs}
+    transformed = {}
+    try:
+        for rv in (x for x in walk(model.free_RVs[::-1]) if x in model.free_RVs):
+            start = given.get(rv.name, model.rvs_to_initial_values[rv])
+            if not isinstance(start, np.ndarray):
+                if start is not None:
+                    raise NotImplementedError
+                start = NumpyFunction(support_point(rv), leaves)(values)
+            value = values[rv.name] = np.asarray(start, rv.dtype)
+            if transform := model.rvs_to_transforms[rv]:
+                value = NumpyFunction(transform.forward(rv, *rv.owner.inputs), leaves)(values)
+            transformed[model.rvs_to_values[rv].name] = value
+    except (NotImplementedError, KeyError, ValueError):
+        # A start that is symbolic or random needs PyMC's own machinery.
+        return make_initial_point_fn(model=model, overrides=given)(0)
+    return {value.name: transformed[value.name] for value in model.value_vars}
+
 
 T = TypeVar("T")
 
@@ -23,38 +49,40 @@ class ModelView:
         self.free = {rv.name: rv for rv in model.free_RVs}
         self.value_names = {name: model.rvs_to_values[rv].name for name, rv in self.free.items()}
         self.leaves = {*model.basic_RVs, *model.value_vars}
-        self.lattices: dict[str, Lattice] = {
-            rv.name: rv.owner.op.lattice
-            for rv in model.basic_RVs
-            if isinstance(rv.owner.op, PottsRV)
-        }
+        ops = {rv.name: rv.owner.op for rv in model.basic_RVs}
+        self.lattices = {name: op.lattice for name, op in ops.items() if isinstance(op, PottsRV)}
         for name, lattice in self.lattices.items():
-            for dim, length in zip(
-                model.named_vars_to_dims.get(name) or (), lattice.shape, strict=False
-            ):
+            dims = model.named_vars_to_dims.get(name) or ()
+            for dim, length in zip(dims, lattice.shape, strict=False):
                 if dim and NumpyFunction(model.dim_lengths[dim])() != length:
                     raise ValueError(
                         f"The dim {dim!r} changed its length, but the Potts field {name!r} keeps"
                         f" the shape {lattice.shape} that it was declared with. Declare the model"
                         " again for the new grid."
                     )
-        self.observed = {rv.name: self._observed(rv) for rv in model.observed_RVs}
+        values = model.rvs_to_values
+        self.observed = {rv.name: NumpyFunction(values[rv])() for rv in model.observed_RVs}
         self.forward: dict[str, NumpyFunction] = {}
         self.backward: dict[str, NumpyFunction] = {}
         for name, rv in self.free.items():
             if transform := model.rvs_to_transforms[rv]:
-                value = model.rvs_to_values[rv]
                 self.forward[name] = self.function(transform.forward(rv, *rv.owner.inputs))
-                self.backward[name] = self.function(transform.backward(value, *rv.owner.inputs))
-        graph = walk([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
-        self._data = {
-            x: x.get_value(borrow=True)
-            for x in graph
-            if isinstance(x, SharedVariable) and x.name in model.named_vars
-        }
+                self.backward[name] = self.function(
+                    transform.backward(values[rv], *rv.owner.inputs)
+                )
+        graph = walk([*model.basic_RVs, *model.potentials, *values.values()])
+        shared = (x for x in graph if isinstance(x, SharedVariable) and x.name in model.named_vars)
+        self._data = {x: x.get_value(borrow=True) for x in shared}
 
-    def _observed(self, rv: Variable) -> np.ndarray:
-        return NumpyFunction(self.model.rvs_to_values[rv])()
+    def initial_state(self) -> "State":
+        return State(self, self.point)
+
+    def value(self, expression: Variable, givens: Mapping | None = None) -> np.ndarray:
+        """At the initial point."""
+        return self.function(expression, givens)(self.initial_state())
+
+    def is_continuous(self, name: str) -> bool:
+        return self.free[name].dtype.startswith("float")
 
     def function(self, expression: Variable, givens: Mapping | None = None) -> NumpyFunction:
         return NumpyFunction(expression, self.leaves, givens)
@@ -74,7 +102,7 @@ class ModelView:
         return self.parents(*value_inputs(rv.owner))
 
     def shape(self, name: str) -> tuple[int, ...]:
-        return State(self, self.point)[name].shape
+        return self.initial_state()[name].shape
 
     def check_data_unchanged(self) -> None:
         for variable, value in self._data.items():
@@ -108,11 +136,7 @@ class State:
     """
 
     def __init__(
-        self,
-        view: ModelView,
-        point: Mapping[str, np.ndarray],
-        tuning: bool = False,
-        threads: int = 1,
+        self, view: ModelView, point: Mapping[str, Any], tuning: bool = False, threads: int = 1
     ) -> None:
         self.view, self.point = view, dict(point)
         self.tuning, self.threads = tuning, threads
@@ -134,13 +158,11 @@ class State:
 
     def set(self, name: str, value: np.ndarray) -> None:
         """Give a free variable a value, on its natural scale."""
-        forward = self.view.forward.get(name)
-        if forward is None:
-            self.set_transformed(name, value)
-        else:
-            self._natural[name] = value
-            self.set_transformed(name, forward(self))
-            self._natural[name] = value
+        if (forward := self.view.forward.get(name)) is None:
+            return self.set_transformed(name, value)
+        self._natural[name] = value
+        self.set_transformed(name, forward(self))
+        self._natural[name] = value
 
     def set_transformed(self, name: str, value: np.ndarray) -> None:
         key = self.view.value_names[name]
@@ -164,8 +186,7 @@ class State:
     def derived(self, key: Hashable, depends_on: Iterable[str], compute: Callable[[], T]) -> T:
         """`compute()`, remembered until one of the variables it depends on changes."""
         if key not in self._derived:
-            entry = (frozenset(depends_on), compute())
-            self._derived[key] = entry
+            self._derived[key] = frozenset(depends_on), compute()
         return self._derived[key][1]
 
     def labels(self, field: str) -> np.ndarray:

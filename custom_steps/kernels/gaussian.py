@@ -1,4 +1,4 @@
-"""Gaussian clusters: each pixel's log-density under each of them, and their sums."""
+"""Gaussian clusters: each pixel's log-density under each of them, their sums and their roots."""
 
 import numpy as np
 
@@ -171,3 +171,18 @@ def full_sums(x: np.ndarray, weights: np.ndarray, ordered: np.ndarray, starts: n
                     products[k, r, c] += total
                     products[k, c, r] = products[k, r, c]
     return counts, sums, products
+
+
+@kernel
+def invert_lower(matrices: np.ndarray) -> np.ndarray:
+    """The inverses of lower-triangular matrices (K, D, D), by forward substitution."""
+    inverses = np.zeros(matrices.shape)
+    for k in range(len(matrices)):
+        for r in range(matrices.shape[1]):
+            scale = 1 / matrices[k, r, r]
+            for c in range(r):
+                factor = matrices[k, r, c] * scale
+                for j in range(c + 1):
+                    inverses[k, r, j] -= factor * inverses[k, c, j]
+            inverses[k, r, r] = scale
+    return inverses

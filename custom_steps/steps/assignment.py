@@ -10,24 +10,17 @@ from custom_steps.compat import usual_transform
 from custom_steps.factors.amounts import MOST_SITES, Measurement
 from custom_steps.factors.base import GenericFactor
 from custom_steps.factors.calibration import calibrations
-from custom_steps.factors.noisy_labels import NoisyLabelsFactor
+from custom_steps.factors.observed_labels import NoisyLabelsFactor
 from custom_steps.factors.structure import Structure
-from custom_steps.steps.amounts import AmountsUpdate
-from custom_steps.steps.calibration import CalibrationUpdate
-from custom_steps.steps.clusters import ClusterUpdate, CollapsedUpdate
-from custom_steps.steps.confidence import ConfidenceUpdate
-from custom_steps.steps.counts import PoissonFactorUpdate
 from custom_steps.steps.coupled import CoupledLabelUpdate, ProcessUpdate, process_parameters
-from custom_steps.steps.imputed import ImputedUpdate
-from custom_steps.steps.joint import JointUpdate, error_parameters
+from custom_steps.steps.joint import CalibrationUpdate, JointUpdate, error_parameters
 from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
-from custom_steps.steps.latent import LatentUpdate
-from custom_steps.steps.loadings import LoadingsUpdate
-from custom_steps.steps.means import NormalMeansUpdate, SimplexMeansUpdate
-from custom_steps.steps.proportions import ConfusionUpdate, ProportionsUpdate
-from custom_steps.steps.rows import PixelUpdate
+from custom_steps.steps.latent import AmountsUpdate, LatentUpdate, PoissonFactorUpdate
+from custom_steps.steps.means import LoadingsUpdate, NormalMeansUpdate, SimplexMeansUpdate
+from custom_steps.steps.proportions import ConfidenceUpdate, ConfusionUpdate, ProportionsUpdate
+from custom_steps.steps.rows import ClusterUpdate, CollapsedUpdate, PixelUpdate
 from custom_steps.steps.slice import SliceUpdate
-from custom_steps.steps.update import Update
+from custom_steps.steps.update import ImputedUpdate, Update
 from custom_steps.steps.variances import CovarianceUpdate, DiagonalCovarianceUpdate, VarianceUpdate
 
 UPDATES: tuple[type[Update], ...] = (
@@ -88,9 +81,8 @@ def _is_constrained(structure: Structure, name: str) -> bool:
     if type(usual) is not type(view.model.rvs_to_transforms[rv]):
         return True
     value = view.model.rvs_to_values[rv]
-    return not np.allclose(
-        view.function(usual.backward(value, *rv.owner.inputs))(state), state[name]
-    )
+    usual_value = view.function(usual.backward(value, *rv.owner.inputs))(state)
+    return not np.allclose(usual_value, state[name])
 
 
 def assign_updates(structure: Structure, names: Collection[str] | None = None) -> dict[str, Update]:
@@ -102,12 +94,8 @@ def assign_updates(structure: Structure, names: Collection[str] | None = None) -
         together = CalibrationUpdate(structure, calibration, names)
         updates |= dict.fromkeys(filter(None, [*together.parameters, together.shifts]), together)
     for joint, found in (JointUpdate, error_parameters), (ProcessUpdate, process_parameters):
-        block = [
-            name
-            for name in sorted({*found(structure)} - structure.per_pixel)
-            if names is None or name in names
-            if structure.view.free[name].dtype.startswith("float")
-        ]
+        wanted = {*found(structure)}.intersection(structure.view.free if names is None else names)
+        block = sorted(filter(structure.view.is_continuous, wanted - structure.per_pixel))
         if block:
             updates |= dict.fromkeys(block, joint(structure, block))
     for name in _candidates(structure):
@@ -118,9 +106,8 @@ def assign_updates(structure: Structure, names: Collection[str] | None = None) -
                 updates[name] = update
     # A copy of a model may list its parameters in another order, and must give the same draws.
     order = sorted(updates, key=lambda name: name * (name not in structure.per_pixel), reverse=True)
-    updates = {
-        name: updates[name] for name in sorted(order, key=lambda n: UPDATES.index(type(updates[n])))
-    }
+    order.sort(key=lambda name: UPDATES.index(type(updates[name])))
+    updates = {name: updates[name] for name in order}
     for update in updates.values():
         if isinstance(update, CollapsedUpdate) and update.latent.name in updates:
             update.is_followed, summed = True, update.marginal
@@ -130,11 +117,8 @@ def assign_updates(structure: Structure, names: Collection[str] | None = None) -
         parent, child = updates.get(field.parent or ""), updates.get(name)
         if field.options.sum_out and isinstance(parent, LabelUpdate):
             shared = {*parent.children} & {*structure.children(name)}
-            if (
-                isinstance(child, LabelUpdate)
-                and not shared
-                and name not in parent.field.options.cut
-            ):
+            is_heard = name not in parent.field.options.cut
+            if isinstance(child, LabelUpdate) and is_heard and not shared:
                 updates[name] = updates[parent.name] = JointLabelUpdate(parent, child)
     return updates
 
@@ -154,9 +138,8 @@ def departures(structure: Structure) -> dict[str, list[str]]:
             for name in labels.parents - {labels.field} if (labels.weights == 0).any() else ():
                 found[name] += labels.options.weighting[-1:]
             for field in (f for f in structure.fields.values() if f.parent == labels.field):
-                taught = [
-                    c for c in structure.children(field.name) if c.name not in field.options.cut
-                ]
+                cut = field.options.cut
+                taught = [c for c in structure.children(field.name) if c.name not in cut]
                 for name in field.parents.union(*(c.parents for c in taught)) - structure.per_pixel:
                     found[name] += labels.options.teaching
     for calibration in calibrations(structure):
@@ -173,10 +156,9 @@ def departures(structure: Structure) -> dict[str, list[str]]:
         found[name].append(f"{' and '.join(measurements)} left out")
     for amounts in (f.amounts for f in structure.factors.values() if isinstance(f, Measurement)):
         how = f"{amounts.name} summed out one by one, as if their errors were independent"
+        some = f", on {MOST_SITES} sites" if amounts.size > MOST_SITES else ""
         for name in amounts.parents - {amounts.field}:
-            found[name].append(
-                how + (f", on {MOST_SITES} sites" if amounts.size > MOST_SITES else "")
-            )
+            found[name].append(how + some)
         if amounts.name not in structure.fields[amounts.field].options.cut:
             found[amounts.field].append(how)
     return found
@@ -219,11 +201,9 @@ def explain_steps(model: pm.Model | None = None) -> pd.DataFrame:
     rows = {name: (u.method, u.reason) for name, u in assign_updates(structure).items()}
     candidates = _candidates(structure)
     for name in structure.view.free:
-        reason = (
-            "no Gibbs update matches its prior and its use"
-            if name in candidates
-            else "it is outside the stages that the Gibbs updates cover"
-        )
+        reason = "it is outside the stages that the Gibbs updates cover"
+        if name in candidates:
+            reason = "no Gibbs update matches its prior and its use"
         rows.setdefault(name, ("PyMC's own choice", reason))
     table = pd.DataFrame.from_dict(rows, "index", columns=["step", "reason"])
     found = departures(structure)

@@ -92,9 +92,7 @@ class CoupledLabelUpdate(LabelUpdate):
             )
         self.process = processes[0]
         self.children.remove(self.process)
-        self.reason = (
-            f"a Potts field whose couplings are minus the precision of {self.process.name}"
-        )
+        self.reason = f"a Potts field coupled by minus the precision of {self.process.name}"
 
     @classmethod
     def match(cls, structure: Structure, name: str) -> Self | None:
@@ -104,7 +102,7 @@ class CoupledLabelUpdate(LabelUpdate):
 
     def _alone(self, state: State) -> np.ndarray:
         """Each site's logits (n, K), without the process."""
-        terms = [self.field.unary(state), *self.evidence(state)]
+        terms = self.given(state)
         return total_logits(terms, self.lattice.sites, self.n_labels).T.astype(float)
 
     def scatter(self, state: State, rng: np.random.Generator) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from custom_steps.factors.amounts import MeasuredTotal, Measurement
+from custom_steps.factors.calibration import Calibration
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.steps.update import Update
@@ -42,9 +43,7 @@ class JointUpdate(Update):
         super().__init__(structure, name or min(names))
         self.parameters, view = sorted(names), structure.view
         children = dict.fromkeys(c for n in self.parameters for c in structure.children(n))
-        self._factors = list(
-            children | dict.fromkeys(structure.factors[n] for n in self.parameters)
-        )
+        self._factors = [*children | dict.fromkeys(structure.factors[n] for n in self.parameters)]
         self._jacobians = [*filter(None, map(view.log_jacobian, self.parameters))]
         self.reason = f"learnt together from {' and '.join(c.name for c in children) or 'nothing'}"
 
@@ -88,10 +87,8 @@ class JointUpdate(Update):
         steps, bends = 0.02 * np.eye(len(mode)), np.empty((len(mode), len(mode)))
         for i, j in zip(*np.tril_indices(len(mode)), strict=True):
             along, across = steps[i] + steps[j], steps[i] - steps[j]
-            gain = (
-                loss(mode + along) + loss(mode - along) - loss(mode + across) - loss(mode - across)
-            )
-            bends[i, j] = bends[j, i] = gain / 0.04**2
+            gain = loss(mode + along) + loss(mode - along) - loss(mode + across)
+            bends[i, j] = bends[j, i] = (gain - loss(mode - across)) / 0.04**2
         curvatures, axes = np.linalg.eigh(bends)
         return mode, (axes / np.sqrt(curvatures.clip(0.25, 1e8))).T
 
@@ -133,3 +130,39 @@ class JointUpdate(Update):
         for _ in range(JUMPS):
             at = self._jump(state, at, rng)
         self._set(state, at.values)
+
+
+class CalibrationUpdate(JointUpdate):
+    """The parameters together, then the patches' shifts. The field's own update must follow."""
+
+    method = "collapsed slice and Metropolis"
+
+    def __init__(
+        self, structure: Structure, calibration: Calibration, names: Collection[str] | None
+    ) -> None:
+        view, labels, self.calibration = structure.view, calibration.labels, calibration
+        free = [name for name in view.free if names is None or name in names]
+        continuous = {name for name in free if view.is_continuous(name)}
+        super().__init__(structure, continuous & calibration.parameters, calibration.field.name)
+        self.shifts = labels.shifts if labels.shifts in free else None
+        self.reason = f"learnt from {labels.name}, with {self.name} summed out"
+        summed_out = (self.name, labels.name, labels.shifts)
+        self._factors = [f for f in self._factors if f.name not in summed_out]
+
+    def _terms(self, state: State) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            patches, lone = self.calibration.by_shift(state)
+        return [*super()._terms(state), np.logaddexp.reduce(patches, 1), lone]
+
+    def scatter(self, state: State, rng: np.random.Generator) -> None:
+        count, size = self.calibration.field.n_labels, self.calibration.field.lattice.size
+        state.set_labels(self.name, rng.integers(count, size=size, dtype=np.int32))
+        if self.parameters:
+            super().scatter(state, rng)
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        if self.parameters:
+            super().__call__(state, rng)
+        if self.shifts:
+            table = self.calibration.by_shift(state)[0]
+            state.set(self.shifts, (table + rng.gumbel(size=table.shape)).argmax(1))

@@ -127,20 +127,21 @@ class LabelUpdate(Update):
         return cls(structure, name) if name in structure.fields else None
 
     def evidence(self, state: State, without: str | None = None) -> list[Term]:
-        power = self.field.options.tempering
-        return [
-            scaled(
-                child.evidence(state, self.name, self.n_labels), power if child.is_tempered else 1
-            )
-            for child in self.children
-            if child.name != without
-        ]
+        power, children = self.field.options.tempering, self.children
+        terms = {
+            c: c.evidence(state, self.name, self.n_labels) for c in children if c.name != without
+        }
+        return [scaled(term, power if child.is_tempered else 1) for child, term in terms.items()]
 
     def conditionals(self, state: State) -> np.ndarray | None:
         """Room for the probabilities that the sites are drawn from, if the state asks for them."""
         if self.name in state.conditionals:
             state.conditionals[self.name] = np.empty((self.lattice.size, self.n_labels), np.float32)
         return state.conditionals.get(self.name)
+
+    def given(self, state: State, without: str | None = None) -> list[Term]:
+        """The unary term and the evidence: all but the neighbours."""
+        return [self.field.unary(state), *self.evidence(state, without)]
 
     def prior(self, state: State, labels: np.ndarray) -> list[Term]:
         beta = self.field.beta(state)
@@ -156,7 +157,7 @@ class LabelUpdate(Update):
         labels, other = state.labels(self.name).copy(), None
         if self._sort_by:
             other = state.labels(self._sort_by), self.structure.fields[self._sort_by].n_labels
-        terms, kept = [self.field.unary(state), *self.evidence(state)], self.conditionals(state)
+        terms, kept = self.given(state), self.conditionals(state)
         self.moves.moves_groups = self.moves_groups
         beta = self.field.beta(state)
         self.moves(labels, terms, beta, rng, state.tuning, state.threads, kept, other)

@@ -1,15 +1,15 @@
-"""Dirichlet probabilities of a field's labels, such as p(cluster | class), and of codes."""
+"""Conjugate draws of probabilities: of a field's labels, of codes, and that a label is right."""
 
 from typing import Self
 
 import numpy as np
 
-from custom_steps.factors.confused_labels import ConfusedLabelsFactor
+from custom_steps.factors.observed_labels import ConfusedLabelsFactor, NoisyLabelsFactor
 from custom_steps.factors.potts import PottsFactor
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.view import State
 from custom_steps.kernels.truncated import SMALLEST
-from custom_steps.steps.update import PriorParameters, Update, prior_family, total_by_entry
+from custom_steps.steps.update import Conjugate, prior_family
 
 
 def draw_dirichlet(concentration: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -20,17 +20,10 @@ def draw_dirichlet(concentration: np.ndarray, rng: np.random.Generator) -> np.nd
     return weights / weights.sum(-1, keepdims=True)
 
 
-class ProportionsUpdate(Update):
+class ProportionsUpdate(Conjugate):
     """Q[j] ~ Dirichlet(prior + the counts of each label among the pixels of parent label j)."""
 
-    method = "Dirichlet Gibbs"
-
-    def __init__(
-        self, structure: Structure, name: str, field: PottsFactor, layout: np.ndarray
-    ) -> None:
-        super().__init__(structure, name)
-        self.field, self.layout, self.prior = field, layout, PriorParameters(structure, name)
-        self.reason = f"a Dirichlet prior on the probabilities of {field.name} is conjugate"
+    method, because = "Dirichlet Gibbs", "a Dirichlet prior on the probabilities of {} is conjugate"
 
     @classmethod
     def match(cls, structure: Structure, name: str) -> Self | None:
@@ -41,23 +34,18 @@ class ProportionsUpdate(Update):
                 if layout is not None and layout.shape[1] == size:
                     whole_rows = layout[:, :1] // size * size + np.arange(size)
                     if np.array_equal(layout, whole_rows):
-                        return cls(structure, name, field, layout)
+                        return cls(structure, name, layout)
         return None
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:
-        counts = total_by_entry(self.layout, self.field.counts(state), state[self.name])
+        counts = self.totals(state, self.child.counts(state))
         state.set(self.name, draw_dirichlet(self.prior(state)[0] + counts, rng))
 
 
-class ConfusionUpdate(Update):
+class ConfusionUpdate(Conjugate):
     """C[j] ~ Dirichlet(prior + the counts of each code among the observed pixels of label j)."""
 
-    method = "Dirichlet Gibbs"
-
-    def __init__(self, structure: Structure, name: str, codes: ConfusedLabelsFactor) -> None:
-        super().__init__(structure, name)
-        self.codes, self.prior = codes, PriorParameters(structure, name)
-        self.reason = f"a Dirichlet prior on the confusion of {codes.name} is conjugate"
+    method, because = "Dirichlet Gibbs", "a Dirichlet prior on the confusion of {} is conjugate"
 
     @classmethod
     def match(cls, structure: Structure, name: str) -> Self | None:
@@ -66,8 +54,28 @@ class ConfusionUpdate(Update):
                 layout = codes.matrix.layout(structure.initial_state(), name)
                 is_whole = layout is not None and layout.shape[1:] == structure.view.shape(name)
                 if layout is not None and is_whole and (np.diff(layout.ravel()) == 1).all():
-                    return cls(structure, name, codes)
+                    return cls(structure, name)
         return None
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:
-        state.set(self.name, draw_dirichlet(self.prior(state)[0] + self.codes.counts(state), rng))
+        state.set(self.name, draw_dirichlet(self.prior(state)[0] + self.child.counts(state), rng))
+
+
+class ConfidenceUpdate(Conjugate):
+    """η ~ Beta(a + labels that agree with the field, b + those that do not), by source."""
+
+    method, because = "beta Gibbs", "a beta prior on the confidence of {} is conjugate"
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        match prior_family(structure, name), structure.children(name):
+            case "beta", [NoisyLabelsFactor() as labels]:
+                layout = labels.confidence.layout(structure.initial_state(), name)
+                return None if layout is None else cls(structure, name, layout)
+        return None
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        first, second = self.prior(state)
+        right, wrong = (self.totals(state, x) for x in self.child.tally(state))
+        drawn = rng.beta(first + right, second + wrong)
+        state.set(self.name, np.asarray(np.clip(drawn, 1e-15, 1 - 1e-15)))

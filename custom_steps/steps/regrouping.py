@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import log_softmax, xlogy
 
 from custom_steps.factors.clusters import DiagonalClusters
-from custom_steps.factors.marginal import MarginalClusters
+from custom_steps.factors.mixing import MarginalClusters
 from custom_steps.graph.view import State
 from custom_steps.simulation import total_logits
 from custom_steps.steps.labels import LabelUpdate
@@ -101,9 +101,8 @@ class Regrouping:
     def _score_of(self, state: State) -> float:
         """The log-density with the latent values and the clusters summed out, which is steady."""
         field, marginal, factors = self.field, self.marginal, self.scan.structure.factors
-        others = (
-            f for f in factors.values() if f.name not in (marginal.name, marginal.mixing.name)
-        )
+        summed = marginal.name, marginal.mixing.name
+        others = (factor for factor in factors.values() if factor.name not in summed)
         terms = [marginal.evidence(state, field.name, field.n_labels), field.field.unary(state)]
         logits = log_softmax(total_logits(terms, field.lattice.sites, field.n_labels), 0)
         own = logits[state.labels(field.name), field.lattice.sites].sum(dtype=float)
@@ -125,11 +124,8 @@ class Regrouping:
         members = [some[labels[some] == k] for k in range(self.field.n_labels)]
         floor = 1e-4 * rows[some].var(0) + 1e-300
         fits = [_fit(rows[own], above[own], floor) for own in members]
-        splits = {
-            k: _best_split(rows[own], above[own], floor)
-            for k, own in enumerate(members)
-            if len(own) >= FEWEST_TO_SPLIT
-        }
+        large = ((k, own) for k, own in enumerate(members) if len(own) >= FEWEST_TO_SPLIT)
+        splits = {k: _best_split(rows[own], above[own], floor) for k, own in large}
         plans = []
         for i, j in combinations(range(len(members)), 2):
             both = np.r_[members[i], members[j]]
@@ -150,7 +146,7 @@ class Regrouping:
         """(P,): the class that is given most in each pixel's cluster, which `labels` name."""
         field, parent = self.field, self.parent
         assert parent
-        terms = [parent.field.unary(state), *parent.evidence(state, field.name)]
+        terms = parent.given(state, field.name)
         return label_votes(parent, terms, labels, field.n_labels).argmax(1)[labels]
 
     def _carried_out(self, plan: Plan, state: State) -> State:

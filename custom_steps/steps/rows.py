@@ -1,18 +1,47 @@
-"""Metropolis moves of all rows of a variable at once, where they are independent given the rest."""
+"""Metropolis moves of all rows of a variable at once: its pixels, or its clusters."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
-from custom_steps.factors.shares import DirichletClusters
+from custom_steps.factors.clusters import DirichletClusters
+from custom_steps.factors.mixing import MarginalClusters
 from custom_steps.factors.structure import Structure
-from custom_steps.graph.probing import find_owners
+from custom_steps.graph.tables import owning_blocks
 from custom_steps.graph.view import State
-from custom_steps.kernels.vector_math import new_key
-from custom_steps.kernels.walks import accept, propose
-from custom_steps.steps.update import Update
+from custom_steps.kernels.vector_math import exponential, kernel, new_key, random_bits, uniform
+from custom_steps.steps.latent import LatentUpdate
+from custom_steps.steps.update import Update, prior_family
+
+
+@kernel
+def propose(rows: np.ndarray, axes: np.ndarray, length: float, key: np.uint64) -> np.ndarray:
+    """`rows` (n, D), moved along their `axes` (n, D, D) by even steps of the deviation `length`."""
+    trial, size = rows.copy(), rows.shape[1]
+    for p in range(len(rows)):
+        for i in range(size):
+            step = (uniform(random_bits(key, p * size + i)) - 0.5) * length * np.sqrt(12.0)
+            for j in range(size):
+                trial[p, j] += step * axes[p, i, j]
+    return trial
+
+
+@kernel
+def accept(
+    rows: np.ndarray, density: np.ndarray, trial: np.ndarray, tried: np.ndarray, key: np.uint64
+) -> np.ndarray:
+    """The rows after the test. Their `density` (n,) is updated in place."""
+    after = rows.copy()
+    for p in range(len(rows)):
+        if tried[p] > density[p] - exponential(random_bits(key, p)):
+            density[p] = tried[p]
+            for j in range(rows.shape[1]):
+                after[p, j] = trial[p, j]
+    return after
+
 
 Terms = Callable[[State], np.ndarray]
 
@@ -50,18 +79,12 @@ class RowMoves(Update):
 
     def takes(self, *parts: Terms | None) -> bool:
         """Add `parts` to the density. Tells whether each of their terms depends on one row."""
-        view, rng = self.structure.view, np.random.default_rng(0)
-        state, rows = view.generic_state(rng), np.arange(self.count)
-        settings = np.stack([view.generic_state(rng)[self.key] for _ in range(2)])
-        settings = settings.reshape(2, self.count, -1)
         for part in filter(None, parts):
-
-            def terms(choice: np.ndarray, part: Terms = part) -> np.ndarray:
-                return np.ravel(part(self._put(state, settings[choice, rows])))
-
-            if (owners := find_owners(terms, self.count, 2)) is None:
+            owners = owning_blocks(self.structure.view, self.name, self.count, part)
+            if owners is None:
                 return False
-            is_in_order = len(owners) == self.count and ((owners == rows) | (owners < 0)).all()
+            is_whole = len(owners) == self.count
+            is_in_order = is_whole and ((owners == np.arange(self.count)) | (owners < 0)).all()
             self.terms.append((part, None if is_in_order else owners + 1))
         return True
 
@@ -115,9 +138,8 @@ class RowMoves(Update):
                 trial = propose(rows, self.axes, length, new_key(rng))
                 rows = accept(rows, density, trial, self._density(state, trial), new_key(rng))
             # A maximum or a switch can hide a dependence until the values cross.
-            if self._calls % CHECK_EVERY == 1 and not np.allclose(
-                self._density(state, rows), density
-            ):
+            is_checked = self._calls % CHECK_EVERY == 1
+            if is_checked and not np.allclose(self._density(state, rows), density):
                 raise ValueError(
                     f"The rows of {self.name!r} turned out to depend on each other. Give it a step"
                     f" of your own: step=pm.NUTS([model[{self.name!r}]])."
@@ -153,6 +175,74 @@ class PixelUpdate(RowMoves):
         with np.errstate(all="ignore"):
             rows = state[self.key].reshape(self.count, -1)
             moved = self._climb(state, rows, self._n_own)
-            self._put(
-                state, np.where(np.isfinite(self._density(state, moved))[:, None], moved, rows)
-            )
+            is_possible = np.isfinite(self._density(state, moved))
+            self._put(state, np.where(is_possible[:, None], moved, rows))
+
+
+U = TypeVar("U", bound=RowMoves)
+
+MOST_TOGETHER = 12
+CONJUGATE = ("invgamma", "inverse_wishart")
+"""These priors keep a variance away from zero, and have Gibbs updates."""
+
+
+class ClusterUpdate(RowMoves):
+    """Each cluster's row of Dirichlet parameters. One at a time, they could hardly move."""
+
+    method, reason = "Metropolis, by cluster", "its elements are correlated within a cluster"
+    moves, climbs = 4, True
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        match structure.children(name):
+            case [DirichletClusters() as clusters]:
+                make = partial(cls, structure, name)
+                return _by_cluster(make, clusters.n_labels, lambda _: clusters.log_terms)
+        return None
+
+
+def _by_cluster(make: Callable[[int], U], count: int, likelihood: Callable[[U], Terms]) -> U | None:
+    """An update with a row for each cluster, or else with all of a small variable as one row."""
+    whole = make(1)
+    name, structure = whole.name, whole.structure
+    if name in structure.per_pixel or not structure.view.is_continuous(name):
+        return None
+    own = structure.factors[name].log_terms, structure.view.log_jacobian(name)
+    updates = [make(count)] if whole.shape[:1] == (count,) else []
+    updates += [whole] if np.prod(whole.shape) <= MOST_TOGETHER else []
+    return next((update for update in updates if update.takes(*own, likelihood(update))), None)
+
+
+class CollapsedUpdate(ClusterUpdate):
+    """A parameter of Gaussian clusters with their latent values summed out, and then those.
+
+    Where a cluster is narrower than the image can resolve, its spread and its pixels hold each
+    other back. A prior that reaches down to zero, as a half-normal does, lets that happen.
+    """
+
+    method = "Metropolis, collapsed"
+
+    def __init__(self, structure: Structure, name: str, count: int, latent: LatentUpdate) -> None:
+        super().__init__(structure, name, count)
+        self.latent, self.marginal = latent, MarginalClusters(latent.clusters, latent.mixing)
+        self.reason = f"its clusters may be narrow, so it moves with {latent.name} summed out"
+        self.is_followed = False
+        """Whether the sweep draws the latent values next."""
+
+    @classmethod
+    def match(cls, structure: Structure, name: str) -> Self | None:
+        children = structure.children(name)
+        is_latent = len(children) == 1 and children[0].name in structure.per_pixel
+        latent = LatentUpdate.match(structure, children[0].name) if is_latent else None
+        if latent is None or latent.is_positive or latent.mixing.loadings.parents:
+            return None
+        families = {prior_family(structure, other) for other in latent.clusters.spread.parents}
+        if families <= {"gamma", *CONJUGATE} or prior_family(structure, name) in CONJUGATE:
+            return None
+        make = partial(cls, structure, name, latent=latent)
+        return _by_cluster(make, latent.clusters.n_labels, lambda update: update.marginal.log_terms)
+
+    def __call__(self, state: State, rng: np.random.Generator) -> None:
+        super().__call__(state, rng)
+        if not self.is_followed:
+            self.latent(state, rng)

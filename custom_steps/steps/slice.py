@@ -6,8 +6,7 @@ import numpy as np
 
 from custom_steps.factors.base import Factor
 from custom_steps.factors.structure import Structure
-from custom_steps.graph.probing import find_owners
-from custom_steps.graph.tables import acts_element_wise
+from custom_steps.graph.tables import acts_element_wise, owning_blocks
 from custom_steps.graph.view import State
 from custom_steps.steps.update import Update
 
@@ -51,10 +50,8 @@ class SliceUpdate(Update):
     @classmethod
     def match(cls, structure: Structure, name: str) -> Self | None:
         factors = [structure.factors[name], *structure.children(name)]
-        is_continuous = structure.view.free[name].dtype.startswith("float")
-        if name in structure.per_pixel or not is_continuous:
-            return None
-        if not all(factor.is_cheap for factor in factors):
+        is_small = name not in structure.per_pixel and structure.view.is_continuous(name)
+        if not (is_small and all(factor.is_cheap for factor in factors)):
             return None
         update = cls(structure, name)
         return update if update.n_coordinates <= MAX_COORDINATES else None
@@ -64,25 +61,15 @@ class SliceUpdate(Update):
 
     def _find_owners(self, child: Factor) -> np.ndarray | None:
         """The block that each of the child's terms depends on. None unless that is certain."""
-        view, rng = self.structure.view, np.random.default_rng(0)
+        view = self.structure.view
         is_potential = child.variable not in view.leaves
         inputs = [child.variable] if is_potential else child.variable.owner.inputs
         if self.n_blocks == 1 or not acts_element_wise(view, inputs, self.name):
             return None
-        state = view.generic_state(rng)
-        settings = np.stack([view.generic_state(rng)[self.key] for _ in range(2)])
-        settings = settings.reshape(2, self.n_blocks, -1)
-        n_arrays = len(child.dependent_terms(state))
-
-        def terms(choice: np.ndarray) -> np.ndarray:
-            value = settings[choice, np.arange(self.n_blocks)]
-            state.set_transformed(self.name, value.reshape(self.shape))
-            return np.ravel(child.dependent_terms(state))
-
-        found = find_owners(terms, self.n_blocks, 2)
-        if found is None:
+        if (found := owning_blocks(view, self.name, self.n_blocks, child.dependent_terms)) is None:
             return None
-        found = found.reshape(n_arrays, -1)
+        state = view.generic_state(np.random.default_rng(0))
+        found = found.reshape(len(child.dependent_terms(state)), -1)
         owners = found.max(0)
         return owners if owners.min() >= 0 and ((found == owners) | (found < 0)).all() else None
 
@@ -95,10 +82,7 @@ class SliceUpdate(Update):
         total = sum(terms.reshape(self.n_blocks, -1).sum(1) for terms in self._own_terms(state))
         for child, owners in zip(self.children, self.owners, strict=True):
             terms = child.log_terms(state).ravel()
-            if owners is None:
-                total = total + terms.sum()
-            else:
-                total = total + np.bincount(owners, terms, self.n_blocks)
+            total += terms.sum() if owners is None else np.bincount(owners, terms, self.n_blocks)
         return np.asarray(total)
 
     def __call__(self, state: State, rng: np.random.Generator) -> None:

@@ -1,5 +1,6 @@
 """Starting values for chains that were given none: the clusters first, then the classes."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,24 +8,58 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from custom_steps.factors.base import Factor
-from custom_steps.factors.confused_labels import ConfusedLabelsFactor
-from custom_steps.factors.noisy_labels import NoisyLabelsFactor
+from custom_steps.factors.observed_labels import ConfusedLabelsFactor, NoisyLabelsFactor
 from custom_steps.factors.potts import PottsFactor
 from custom_steps.graph.view import State
 from custom_steps.kernels.chunks import map_chunks
-from custom_steps.partition import SAMPLE_SIZE, partition
 from custom_steps.simulation import Term, total_logits
 from custom_steps.steps.labels import JointLabelUpdate, LabelUpdate
 from custom_steps.steps.latent import LatentUpdate
-from custom_steps.steps.loadings import LoadingsUpdate
+from custom_steps.steps.means import LoadingsUpdate
 from custom_steps.steps.update import Update
+
+SAMPLE_SIZE = 2000
+
+
+def partition(rows: np.ndarray, n_groups: int, rng: np.random.Generator) -> np.ndarray:
+    """Labels (P,) for `rows` (P, D): Ward's tree on a sample, polished by k-means.
+
+    Ward's tree rarely leaves two well-separated groups merged, which a Gibbs chain cannot undo.
+    scikit-learn's k-means is avoided because its OpenMP threads can hang a forked chain.
+    """
+    from scipy.cluster import hierarchy, vq
+
+    if len(rows) <= n_groups:
+        return np.arange(len(rows), dtype=np.int32)
+    sample = rows[rng.choice(len(rows), min(len(rows), SAMPLE_SIZE), replace=False)]
+    groups = hierarchy.fcluster(hierarchy.ward(sample), n_groups, "maxclust")
+    centres = np.array([sample[groups == group].mean(0) for group in np.unique(groups)])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        centres, _ = vq.kmeans2(sample, centres, iter=10, minit="matrix")
+    nearest = [vq.vq(rows[at : at + 65536], centres)[0] for at in range(0, len(rows), 65536)]
+    return np.concatenate(nearest).astype(np.int32)
+
+
+def k_means(
+    rows: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Centres (count, D) after five of Lloyd's steps, and the one nearest to each row."""
+    centres = rows[rng.choice(len(rows), count, replace=count > len(rows))]
+    for _ in range(5):
+        nearest = (rows @ centres.T - np.vecdot(centres, centres) / 2).argmax(1)
+        member = np.eye(count)[nearest]
+        sizes = member.sum(0)[:, None]
+        centres = np.where(sizes > 0, member.T @ rows / np.maximum(sizes, 1), centres)
+    return centres, nearest
+
 
 _OF_LABELS = (NoisyLabelsFactor, ConfusedLabelsFactor)
 
 
 def _start_loadings(state: State, update: LoadingsUpdate) -> None:
     """Principal axes for a mixing matrix that starts with no rank, as a zero mean gives."""
-    mixing = update.mixing
+    mixing = update.child
     loadings = mixing.loadings(state)[0]
     if np.linalg.matrix_rank(loadings) < min(loadings.shape) and len(loadings) <= len(loadings.T):
         sample = mixing.image[:: max(1, len(mixing.image) // SAMPLE_SIZE)].astype(float)
@@ -55,11 +90,8 @@ def _pixel_rows(state: State, field: LabelUpdate, updates: Mapping[str, Update])
             for name in [child.name, *(below.name for below in structure.children(child.name))]:
                 data = structure.view.observed.get(name, np.empty(0))
                 if field.lattice.has_rows(data.shape) and not isinstance(child, _OF_LABELS):
-                    rows = (
-                        data
-                        if len(data) == size and not field.lattice.is_grid(data.shape)
-                        else field.lattice.to_sites(data)
-                    )
+                    is_flat = len(data) == size and not field.lattice.is_grid(data.shape)
+                    rows = data if is_flat else field.lattice.to_sites(data)
                     found.append(rows.reshape(size, -1).astype(float))
     return found
 
@@ -84,14 +116,9 @@ def label_votes(
 
 
 def _start_from_data(
-    state: State,
-    field: LabelUpdate,
-    parent: LabelUpdate | None,
-    rows: list,
-    rng: np.random.Generator,
+    state: State, field: LabelUpdate, parent: LabelUpdate | None, groups: np.ndarray
 ) -> None:
-    scaled = [(x - x.mean(0)) / (np.sqrt(x.var(0).sum()) or 1) for x in rows]
-    groups, count = partition(np.hstack(scaled), field.n_labels, rng), field.n_labels
+    count = field.n_labels
     if not (parent or field.field.options.renumber):
         # No swap will follow, so each group takes now the number that its labels vote for.
         given = [child for child in field.children if isinstance(child, _OF_LABELS)]
@@ -100,7 +127,7 @@ def _start_from_data(
         groups = linear_sum_assignment(votes, maximize=True)[1].astype(np.int32)[groups]
     state.set_labels(field.name, groups)
     if parent:
-        terms = [parent.field.unary(state), *parent.evidence(state, without=field.name)]
+        terms = parent.given(state, without=field.name)
         sites, labels = field.field.above_sites, state.labels(parent.name).copy()
         labels[sites] = label_votes(parent, terms, groups, count, sites).argmax(1)[groups]
         state.set_labels(parent.name, labels)
@@ -122,12 +149,12 @@ def _set_best_labels(state: State, field: LabelUpdate, terms: list[Term]) -> Non
 def _start_from_parameters(state: State, field: LabelUpdate, parent: LabelUpdate | None) -> None:
     if parent and field.name in parent.field.options.cut:
         # The parent does not follow this field, so it leads.
-        _set_best_labels(state, parent, [parent.field.unary(state), *parent.evidence(state)])
-        _set_best_labels(state, field, [field.field.unary(state), *field.evidence(state)])
+        _set_best_labels(state, parent, parent.given(state))
+        _set_best_labels(state, field, field.given(state))
         return
     _set_best_labels(state, field, field.evidence(state))
     if parent:
-        _set_best_labels(state, parent, [parent.field.unary(state), *parent.evidence(state)])
+        _set_best_labels(state, parent, parent.given(state))
 
 
 def start_fields(state: State, updates: Mapping[str, Update], rng: np.random.Generator) -> bool:
@@ -155,6 +182,8 @@ def start_fields(state: State, updates: Mapping[str, Update], rng: np.random.Gen
             _start_loadings(state, update)
     for field in fields.values():
         if field.field.is_unstarted(state) and (rows := _pixel_rows(state, field, updates)):
-            _start_from_data(state, field, fields.get(field.field.above or ""), rows, rng)
+            scaled = [(x - x.mean(0)) / (np.sqrt(x.var(0).sum()) or 1) for x in rows]
+            groups = partition(np.hstack(scaled), field.n_labels, rng)
+            _start_from_data(state, field, fields.get(field.field.above or ""), groups)
             started = True
     return started

@@ -24,11 +24,10 @@ from custom_steps.steps.assignment import (
     departures,
     slow_variables,
 )
-from custom_steps.steps.auxiliary import TeacherChoice
-from custom_steps.steps.calibration import CalibrationUpdate
+from custom_steps.steps.joint import CalibrationUpdate
 from custom_steps.steps.regrouping import Regrouping
 from custom_steps.steps.rows import PixelUpdate
-from custom_steps.steps.scan import Scan
+from custom_steps.steps.scan import Scan, TeacherChoice
 from custom_steps.steps.start import start_fields
 from custom_steps.steps.swaps import LabelSwaps
 
@@ -102,9 +101,7 @@ class GibbsSweep(BlockedStep):
         self.updates, self.order = self.scan.updates, self.scan.order
         self.vars = [model.rvs_to_values[model[name]] for name in self.updates]
         # A swap is judged by the model's density, which an inexact sampler does not target.
-        is_exact = not any(
-            ways for n, ways in departures(self.structure).items() if n in self.structure.fields
-        )
+        is_exact = not any(map(departures(self.structure).get, self.structure.fields))
         is_exact &= not any(isinstance(u, CalibrationUpdate | TeacherChoice) for u in self.order)
         self.swaps = [
             LabelSwaps(self.structure, name, self.updates)

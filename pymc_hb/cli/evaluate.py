@@ -32,7 +32,7 @@ def evaluate(
     Pixels that had a training label are left out. Filled validation points give areas too.
     """
     from pymc_hb.evaluation.accuracy import assess, require_classes
-    from pymc_hb.io.addresses import Address
+    from pymc_hb.io.files import Address
     from pymc_hb.io.grid import Grid
     from pymc_hb.io.points import sample_subject
 

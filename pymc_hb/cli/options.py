@@ -166,7 +166,7 @@ def command_line(words: Iterable[object], flags: Mapping[str, Any]) -> str:
 
     Addresses lose their credentials, because the command is shown in the report.
     """
-    from pymc_hb.io.addresses import without_secrets
+    from pymc_hb.io.files import without_secrets
 
     tokens = ["pymc-hb", *(f"./{word}" if str(word)[0] == "-" else str(word) for word in words)]
     for name, values in flags.items():

@@ -10,6 +10,7 @@ from custom_steps.toolkit import (
     LinearMixing,
     Structure,
     StudentErrors,
+    parameters_of,
     split_product,
 )
 from pymc_hb.errors import InputError
@@ -55,9 +56,7 @@ def image_groups(model: pm.Model, run: Run) -> dict[str, xr.Dataset]:
     structure, context = Structure(model), context_of(model)
     view, state, factors = structure.view, structure.initial_state(), structure.factors
     noise = next((f for f in factors.values() if isinstance(f, LinearMixing | StudentErrors)), None)
-    product = noise and split_product(
-        view, noise.variable.owner.op.dist_params(noise.variable.owner)[-2]
-    )
+    product = noise and split_product(view, parameters_of(noise.variable)[-2])
     clusters = factors[product[0]] if product else None
     if not (noise and product and isinstance(clusters, GaussianClusters)) or (
         clusters.is_positive or np.isfinite(clusters.nu)

@@ -4,6 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 
+import numpy as np
+
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import listing
 
@@ -48,3 +50,7 @@ class ClassTable:
 
     def __str__(self) -> str:
         return listing(f"{j} ({name})" for j, name in self.names.items())
+
+
+LAYERS = {"patch": -1, "confidence": np.nan, "checked": False}
+"""The maps that labels may carry as coordinates, and what they hold where there is no label."""

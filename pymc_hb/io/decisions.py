@@ -1,6 +1,5 @@
 """The column `decision` of the labels to check, read back as a spreadsheet or a GIS saved it."""
 
-import os
 import re
 from typing import Any
 
@@ -8,8 +7,9 @@ import pandas as pd
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.classes import ClassTable
-from pymc_hb.io.files import existing_path, listing, plain, reading
-from pymc_hb.io.text.tables import TABLE_SUFFIXES, read_table
+from pymc_hb.io.files import existing_path, is_path, listing, plain, reading
+from pymc_hb.io.layers import read_layer
+from pymc_hb.io.tables import TABLE_SUFFIXES, read_table
 
 KEEP, DROP = "keep", "drop"
 MARKS = ("row", "column", "pixels", "given_class")
@@ -28,23 +28,16 @@ def _whole(text: str) -> int | None:
 
 
 def _read(source: Any) -> tuple[str, pd.DataFrame]:
-    if not isinstance(source, str | os.PathLike):
+    if not is_path(source):
         if not isinstance(source, pd.DataFrame):
             raise InputError("decisions must be the table of label_issues, or its file.")
         return "The table of decisions", source
     with reading(path := existing_path(source)):
         if path.suffix.lower() not in TABLE_SUFFIXES:
-            from pymc_hb.io.labels.layers import read_layer
-
-            return path.name, pd.DataFrame(read_layer(path, None, "a file with one layer")[1])
+            return path.name, pd.DataFrame(read_layer(path)[1])
         sheet = read_table(path)
     header = next((r for r in sheet.rows if "patch" in map(plain, r.cells)), sheet.rows[0])
-    rows = [
-        r
-        for r in sheet.rows
-        if r.line > header.line and not r.is_comment and r.cells != header.cells
-    ]
-    sheet.check_width(rows, len(header.cells))
+    rows = sheet.rows_under(header)
     cells = [[row[i] for i in range(len(header.cells))] for row in rows]
     return path.name, pd.DataFrame(cells, columns=header.cells)
 

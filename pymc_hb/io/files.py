@@ -1,4 +1,4 @@
-"""What every reader shares: finding a file, blaming it, and choosing among its contents."""
+"""What every reader shares: finding a file or an address, blaming it, and choosing its contents."""
 
 import os
 import re
@@ -6,10 +6,82 @@ import tarfile
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import Any, Self, TypeGuard
+from urllib.parse import unquote
 
 from pymc_hb.errors import InputError
-from pymc_hb.io.addresses import Address, is_address, is_remote, without_secrets
+
+_STORES = {"s3": "s3", "gs": "gs", "az": "az", "oss": "oss"}
+_SCHEMES = "|".join(("https?", "ftp", *_STORES))
+# The last is a subdataset, such as NETCDF:"a.nc":red. One letter would be a drive.
+_ADDRESS = re.compile(rf"/vsi\w+[/?]|(?i:{_SCHEMES}):/|[a-zA-Z][\w+]+://|[A-Za-z]\w+:.*[:\"'/=]")
+_REMOTE = re.compile(rf"(?i)\b({_SCHEMES}):/|/vsi(curl|s3|gs|az|adls|oss|swift)|\bpassword\s*=")
+_SECRETS = re.compile(
+    r"(?<=:/)(/?)[^/\s]+@"  # A user and a password before the host.
+    r"|\?(?:Bearer |Basic |'(?=\w)|[^\s\"'`}])+(?<!:)"  # A query, where a signature is kept.
+    r"|\b(?i:password|pwd)\s*=\s*('[^']*'|\S+)"
+)
+
+
+def is_path(source: Any) -> TypeGuard[str | os.PathLike]:
+    return isinstance(source, str | os.PathLike)
+
+
+def is_address(source: Any) -> bool:
+    return (
+        is_path(source) and bool(_ADDRESS.match(os.fspath(source))) and not os.path.exists(source)
+    )
+
+
+def is_remote(text: str) -> bool:
+    """Whether the text names anything on a server."""
+    return bool(_REMOTE.search(text))
+
+
+def without_secrets(text: Any) -> str:
+    """Text without the parts of its addresses that may be credentials."""
+    has_address = is_remote(text := str(text)) or "://" in text
+    return _SECRETS.sub(lambda match: match[1] or "", text) if has_address else text
+
+
+@dataclass(frozen=True)
+class Address:
+    """It has a path's `name` and `suffix`, and shows no credentials when it is printed."""
+
+    text: str = field(repr=False)
+
+    @classmethod
+    def of(cls, source: str | os.PathLike[str]) -> Self:
+        # A Path makes one slash of the two.
+        return cls(re.sub(rf"(?i)\b({_SCHEMES}):/(?!/)", r"\1://", os.fspath(source)))
+
+    def __str__(self) -> str:
+        return without_secrets(self.text)
+
+    @property
+    def name(self) -> str:
+        inner = re.match(r"/vsicurl\?(?:.*&)?url=([^&]+)", self.text)
+        shown = without_secrets(unquote(inner[1])) if inner else str(self)
+        return unquote(shown.rstrip("/").rpartition("/")[2]).replace('"', "")
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name).suffix
+
+    @property
+    def for_gdal(self) -> str:
+        """In GDAL's own form, so that rasterio and pyogrio pass it on as it is."""
+        scheme, _, rest = self.text.partition("://")
+        if scheme.lower() in _STORES:
+            name = f"/vsi{_STORES[scheme.lower()]}/{rest}"
+        elif scheme.lower() in ("http", "https", "ftp"):
+            name = f"/vsicurl/{self.text}"
+        else:
+            return self.text
+        return f"/vsizip/{{{name}}}" if self.suffix.lower() == ".zip" else name
+
 
 PathLike = str | os.PathLike[str]
 # What libraries say of files that are sound, and what that means.
@@ -31,7 +103,7 @@ def located(source: PathLike) -> Path | Address:
 
 def existing_path(source: PathLike) -> Path:
     """The absolute path of a file or folder, so that workers find it from any directory."""
-    if not isinstance(source, str | os.PathLike):
+    if not is_path(source):
         raise InputError(f"Expected the path of a file, got {type(source).__name__}.")
     if is_address(source):
         raise InputError(f"{without_secrets(source)} must be a file on this computer.")
@@ -102,9 +174,8 @@ def obvious_name(names: Sequence[str], usual: Iterable[str], *, where: str, opti
     usual = set(usual)
     matches = [name for name in names if plain(name) in usual]
     if len(matches) != 1:
-        raise InputError(
-            f"{where} has several candidates: {listing(names)}. Choose one with {option}."
-        )
+        found = listing(names)
+        raise InputError(f"{where} has several candidates: {found}. Choose one with {option}.")
     return matches[0]
 
 

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import rioxarray  # noqa: F401  (adds the .rio accessor)
+import xarray as xr
+from pyproj import Transformer
+from rasterio import Affine
 
 from pymc_hb.errors import InputError
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 Bounds = tuple[float, float, float, float]
+Window = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,8 @@ class Grid:
     @classmethod
     def of(cls, like: xr.DataArray) -> Grid:
         """The grid of an image (y, x, band) or a map (y, x)."""
-        import rioxarray  # noqa: F401  (adds the .rio accessor)
-
         if not {"y", "x"} <= set(getattr(like, "dims", ())):
-            raise InputError(
-                "like must be a DataArray with dimensions y and x, as open_image gives."
-            )
+            raise InputError("like must be a DataArray with dimensions y and x, like open_image's.")
         shape = (like.sizes["y"], like.sizes["x"])
         crs = like.rio.crs
         if crs is None and like.rio.grid_mapping not in like.coords:
@@ -49,8 +47,6 @@ class Grid:
 
     def attach(self, array: xr.DataArray) -> xr.DataArray:
         """Give an array with dimensions y and x this grid's georeferencing."""
-        import rioxarray  # noqa: F401
-
         transform = self.transform
         if transform is None:
             return array
@@ -66,12 +62,20 @@ class Grid:
 
     def window(self, rows: slice, columns: slice) -> Grid:
         """The part of a georeferenced grid under two slices with explicit ends."""
-        from rasterio import Affine
-
         a, b, _, d, e, _ = self.transform[:6]
         x, y = apply_affine(self.transform, columns.start, rows.start)
         shape = (rows.stop - rows.start, columns.stop - columns.start)
         return Grid(shape, Affine(a, b, x, d, e, y), self.crs)
+
+    def around(self, columns: np.ndarray, rows: np.ndarray, margin: float) -> Window | None:
+        """The rows and columns within `margin` of the box around some places, if there are any."""
+        if not (finite := np.isfinite(columns) & np.isfinite(rows)).any():
+            return None
+        places = np.array([rows[finite], columns[finite]])
+        first = np.floor(places.min(1) - margin).clip(0, self.shape).astype(int).tolist()
+        last = np.ceil(places.max(1) + margin).clip(0, self.shape).astype(int).tolist()
+        down, across = map(slice, first, last)
+        return (down, across) if down.start < down.stop and across.start < across.stop else None
 
     @property
     def pixel_size(self) -> float:
@@ -79,8 +83,6 @@ class Grid:
 
     def with_pixel_size(self, size: float) -> Grid:
         """The same ground, in square pixels of another size."""
-        from rasterio import Affine
-
         a, b, c, d, e, f = self.transform[:6]
         across, down = size / np.hypot(a, d), size / np.hypot(b, e)
         shape = (max(1, round(self.shape[0] / down)), max(1, round(self.shape[1] / across)))
@@ -91,11 +93,9 @@ class Grid:
         along, zeros, ones = np.linspace(0, 1, 21), np.zeros(21), np.ones(21)
         columns = np.concatenate([along, along, zeros, ones]) * self.shape[1]
         rows = np.concatenate([zeros, ones, along, along]) * self.shape[0]
-        return (
-            (columns, rows)
-            if self.transform is None
-            else apply_affine(self.transform, columns, rows)
-        )
+        if self.transform is None:
+            return columns, rows
+        return apply_affine(self.transform, columns, rows)
 
     @property
     def turn(self) -> float | None:
@@ -107,8 +107,6 @@ class Grid:
     def to_map(self, x: Any, y: Any, crs: Any) -> tuple[np.ndarray, np.ndarray]:
         """Coordinates in the grid's CRS. Without a CRS they are in it already."""
         if crs is not None and self.crs is not None and crs != self.crs:
-            from pyproj import Transformer
-
             x, y = Transformer.from_crs(crs, self.crs, always_xy=True).transform(x, y)
         return np.asarray(x), np.asarray(y)
 
@@ -123,9 +121,9 @@ class Grid:
         x, y = self.to_map(x, y, crs)
         with np.errstate(invalid="ignore"):  # Points that cannot be projected are infinite.
             if turn := self.turn:
-                x, middles = (
-                    (x, x) if shape_of_point is None else unwrapped(x, shape_of_point, turn)
-                )
+                middles = x
+                if shape_of_point is not None:
+                    x, middles = unwrapped(x, shape_of_point, turn)
                 turns = (middles - self.outline()[0].mean()) / turn
                 # The far edge of a grid of the whole Earth stays where it is.
                 x = x - turn * np.where(abs(turns) > 0.5 + 1e-9, np.round(turns), 0)
@@ -159,8 +157,6 @@ def unwrapped(x: np.ndarray, shape: np.ndarray, turn: float) -> tuple[np.ndarray
 
 def stated_transform(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> Any:
     """The transform in the attributes of a grid mapping or else of its variable, or None."""
-    from rasterio import Affine
-
     if "GeoTransform" in mapping:
         return Affine.from_gdal(*map(float, str(mapping["GeoTransform"]).split()))
     if np.size(attrs.get("transform", ())) in (6, 9):
@@ -209,8 +205,6 @@ def describe_extent(bounds: Bounds, crs: Any) -> str:
 
 def map_like(values: np.ndarray, like: xr.DataArray, name: str) -> xr.DataArray:
     """Values (y, x) with the spatial coordinates and georeferencing of `like`."""
-    import xarray as xr
-
     spatial = {key: like.coords[key].variable for key in ("y", "x") if key in like.coords}
     array = Grid.of(like).attach(xr.DataArray(values, dims=("y", "x"), name=name))
     return array.assign_coords(spatial)

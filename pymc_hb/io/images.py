@@ -1,29 +1,28 @@
 """Images as lazy arrays, without their unusable bands and masked pixels."""
 
-from __future__ import annotations
-
 import os
 import re
 import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_hb.errors import MAX_BANDS, InputError, warn_input
-from pymc_hb.io.addresses import without_secrets
-from pymc_hb.io.bounds import Window, cropped, window_of
-from pymc_hb.io.files import PathLike, located, reading
+from pymc_hb.io.files import PathLike, is_path, located, reading, without_secrets
+from pymc_hb.io.grid import Window
+from pymc_hb.io.masks import left_out_by
+from pymc_hb.io.objects import files_behind, open_object
 from pymc_hb.io.quality import is_quality_band
 from pymc_hb.io.rasters import alignment, open_cube
-from pymc_hb.io.rasters.raster import Raster, Selection, check_size
+from pymc_hb.io.rasters.raster import Raster, Selection, check_reflectance, check_size
+from pymc_hb.io.rasters.scenes import joined, with_known_band, with_overpasses_joined
+from pymc_hb.io.rasters.stac import as_sources, is_item
 from pymc_hb.io.resampling import format_band_numbers, parse_band_numbers
-from pymc_hb.io.units import check_reflectance
-
-if TYPE_CHECKING:
-    import xarray as xr
+from pymc_hb.io.study_area import cropped, window_of
 
 _EXCLUDE_OPTION = "exclude_bands (--exclude-bands)"
 
@@ -79,35 +78,19 @@ def open_image(
         numbers the others as in the source. ``band_name``, and ``wavelength`` and ``fwhm`` in
         nanometres, are there if the source has them.
     """
-    import xarray as xr
-
-    from pymc_hb.io.objects import files_behind
-    from pymc_hb.io.rasters.scenes import with_overpasses_joined
-    from pymc_hb.io.rasters.stac_items import as_sources
-
     parts: list[Any] = as_sources(source)
-    options = {"variable": variable, "mask": mask, "exclude_bands": exclude_bands, "time": time}
+    options = {"variable": variable, "mask": mask, "mask_values": mask_values, "time": time}
     options |= {"pixel_size": pixel_size, "mosaic": mosaic or None, "bounds": bounds}
-    options["mask_values"] = mask_values
+    options["exclude_bands"] = exclude_bands
     asset = mask if isinstance(mask, str) and _names_an_asset(mask, parts) else None
     mask = None if asset else mask
     if mask_values is not None and mask is None:
-        raise InputError(
-            "mask_values (--mask-values) needs a mask (--mask) that is a raster or an array."
-        )
-    request = Selection(
-        "image",
-        variable,
-        time=time,
-        pixel_size=pixel_size,
-        is_window=bounds is not None,
-        mask=asset,
-    )
+        raise InputError("mask_values (--mask-values) needs a mask (--mask): a raster or an array.")
+    request = Selection("image", variable, time=time, pixel_size=pixel_size)
+    request = replace(request, is_window=bounds is not None, mask=asset)
     if isinstance(source, xr.DataArray | xr.Dataset):
         if mosaic or pixel_size:
-            raise InputError(
-                "mosaic and pixel_size are for files. Use rioxarray on an xarray object."
-            )
+            raise InputError("mosaic and pixel_size are for files. Use rioxarray on an object.")
         image, cube, bands = _from_object(source, request, mask, mask_values, exclude_bands, bounds)
     else:
         cube = _open_files(parts, request, mosaic)
@@ -116,14 +99,11 @@ def open_image(
             mask, cube = _mask_in(window, mask, cube), cropped(cube, window)
         check_size(cube.name, cube.grid.shape, cube.n_bands)
         blank = xr.DataArray(np.broadcast_to(np.float32(0), cube.grid.shape), dims=("y", "x"))
-        left_out = (
-            None
-            if mask is None
-            else _left_out([mask], cube.grid.attach(blank), mask_values)[..., 0]
-        )
+        blank = cube.grid.attach(blank)
+        left_out = None if mask is None else left_out_by([mask], blank, mask_values)[..., 0]
         bands = _usable_bands(cube, exclude_bands)
         image = cube.grid.attach(lazy_image(cube, bands, left_out))
-        shown = (without_secrets(p) if isinstance(p, str | os.PathLike) else "STAC" for p in parts)
+        shown = (without_secrets(p) if is_path(p) else "STAC" for p in parts)
         image.attrs = {"source": ", ".join(shown), "source_bands": cube.n_bands}
     for name, values in (("wavelength", cube.wavelengths), ("fwhm", cube.widths)):
         if values is not None:
@@ -140,7 +120,7 @@ def origin(sources: list[Any], options: dict[str, Any]) -> dict[str, Any]:
     """The call that opens files again, as JSON can hold it. It is empty if it needs an object."""
 
     def kept(value: Any) -> Any:
-        if isinstance(value, str | os.PathLike):
+        if is_path(value):
             return os.path.abspath(value) if os.path.exists(value) else without_secrets(value)
         if isinstance(value, list | tuple | range):
             return list(map(kept, value))
@@ -156,11 +136,9 @@ def origin(sources: list[Any], options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _names_an_asset(mask: str, sources: list[Any]) -> bool:
-    from pymc_hb.io.rasters.stac_items import is_item
-
     if not re.fullmatch(r"[\w:-]+", mask) or os.path.exists(mask):
         return False
-    opened = (located(item) if isinstance(item, str | os.PathLike) else item for item in sources)
+    opened = (located(item) if is_path(item) else item for item in sources)
     return mask == "none" or all(map(is_item, opened))
 
 
@@ -168,13 +146,6 @@ def _mask_in(window: Window, mask: Any, whole: Raster) -> Any:
     """A mask that has no place on the ground is cut by position, as the image is."""
     is_bare = isinstance(mask, np.ndarray) or not getattr(mask, "coords", True)
     return mask[window] if is_bare and mask.shape == whole.grid.shape else mask
-
-
-def _left_out(masks: list[Any], like: xr.DataArray, rule: str | None) -> np.ndarray:
-    """(y, x, mask)."""
-    from pymc_hb.io.masks import check_some_are_kept, read_mask
-
-    return check_some_are_kept(np.stack([read_mask(mask, like, rule) for mask in masks], axis=-1))
 
 
 def _from_object(
@@ -186,10 +157,6 @@ def _from_object(
     bounds: Any,
 ) -> tuple[xr.DataArray, Raster, np.ndarray]:
     """The image, what is known of all its bands, and those that are kept."""
-    import xarray as xr
-
-    from pymc_hb.io.objects import open_object
-
     image, cube, layout = open_object(source, "image", request)
     if bounds is not None:
         rows, columns = window = window_of(bounds, cube.grid)
@@ -207,10 +174,9 @@ def _from_object(
             dates = source[layout.time].values[layout.dates]
             if not np.isin(dates, mask[layout.time]).all():
                 raise InputError("The mask lacks some of the image's dates.")
-            masks = [
-                mask.isel({layout.time: np.argmax(mask[layout.time].values == d)}) for d in dates
-            ]
-        left_out = _left_out(masks, image, mask_values)
+            at = [np.argmax(mask[layout.time].values == date) for date in dates]
+            masks = [mask.isel({layout.time: index}) for index in at]
+        left_out = left_out_by(masks, image, mask_values)
         if len(masks) == 1:
             image = image.where(~xr.Variable(("y", "x"), left_out[..., 0]))
         else:
@@ -221,14 +187,10 @@ def _from_object(
 
 def lazy_image(cube: Raster, bands: np.ndarray, left_out: np.ndarray | None) -> xr.DataArray:
     import dask.array
-    import xarray as xr
 
-    values = dask.array.from_array(
-        _LazyImage(cube, bands, left_out),
-        chunks=(cube.chunk_rows(len(bands)), -1, -1),
-        name=f"open-image-{uuid.uuid4().hex}",
-        meta=np.empty((0, 0, 0), np.float32),
-    )
+    lazy, chunks = _LazyImage(cube, bands, left_out), (cube.chunk_rows(len(bands)), -1, -1)
+    name, meta = f"open-image-{uuid.uuid4().hex}", np.empty((0, 0, 0), np.float32)
+    values = dask.array.from_array(lazy, chunks=chunks, name=name, meta=meta)
     return xr.DataArray(values, {"band": bands + 1}, ("y", "x", "band"), "image")
 
 
@@ -263,8 +225,6 @@ class _LazyImage:
 
 
 def _open_files(paths: list[Any], request: Selection, are_tiles: bool) -> Raster:
-    from pymc_hb.io.rasters.scenes import joined, with_known_band
-
     if not paths:
         raise InputError("No image file was given.")
     if len(paths) > 1 and not are_tiles:
@@ -273,9 +233,8 @@ def _open_files(paths: list[Any], request: Selection, are_tiles: bool) -> Raster
     if len(cubes) == 1 and request.pixel_size is None:
         return cubes[0]
     with reading(", ".join(cube.name for cube in cubes)):
-        cube = (alignment.mosaic if are_tiles else joined)(
-            list(map(with_known_band, cubes)), request.pixel_size
-        )
+        join = alignment.mosaic if are_tiles else joined
+        cube = join(list(map(with_known_band, cubes)), request.pixel_size)
     if cube.n_bands > MAX_BANDS:
         raise InputError(f"The files have {cube.n_bands} bands in all. The limit is {MAX_BANDS}.")
     return cube
@@ -297,16 +256,14 @@ def _usable_bands(cube: Raster, exclude: str | Iterable[int] | None) -> np.ndarr
         "about quality, and usable as mask (--mask)": np.flatnonzero(quality),
         "empty": empty,
     }
-    reasons = "; ".join(
-        f"{format_band_numbers(bands + 1)} {why}" for why, bands in groups.items() if bands.size
-    )
+    found = {why: format_band_numbers(bands + 1) for why, bands in groups.items() if bands.size}
+    reasons = "; ".join(f"{numbers} {why}" for why, numbers in found.items())
     if not kept.size:
         hint = f" Check {_EXCLUDE_OPTION}." if excluded.any() else ""
         raise InputError(f"{cube.name} has no band with data left: {reasons}.{hint}")
     if reasons:
-        warn_input(
-            f"{cube.name}: dropped {cube.n_bands - kept.size} of {cube.n_bands} bands: {reasons}."
-        )
+        lost = cube.n_bands - kept.size
+        warn_input(f"{cube.name}: dropped {lost} of {cube.n_bands} bands: {reasons}.")
     return kept
 
 

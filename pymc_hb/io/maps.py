@@ -1,24 +1,21 @@
 """One-band rasters on an image's grid: masks, confidence maps, labels, zones and edited maps."""
 
-from __future__ import annotations
-
-import os
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_hb.errors import InputError
-from pymc_hb.io.files import PathLike, reading
+from pymc_hb.io.files import PathLike, is_path, reading
 from pymc_hb.io.grid import Grid, map_like
+from pymc_hb.io.objects import on_grid_of
 from pymc_hb.io.rasters import open_cube
 from pymc_hb.io.rasters.alignment import align
 from pymc_hb.io.rasters.raster import Raster, Selection
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 STRIP = 256
+ONE_ARRAY = "a file that holds only that array"
 
 
 def open_map(source: PathLike, like: xr.DataArray) -> xr.DataArray:
@@ -44,10 +41,7 @@ def open_map(source: PathLike, like: xr.DataArray) -> xr.DataArray:
 
 
 def read_map(
-    source: PathLike,
-    grid: Grid,
-    variable: str | None = None,
-    option: str = "a file that holds only that array",
+    source: PathLike, grid: Grid, variable: str | None = None, option: str = ONE_ARRAY
 ) -> tuple[np.ndarray, Raster]:
     """The values (y, x) of a one-band raster on `grid`, and the raster as it was opened."""
     cube = open_cube(source, Selection("map", variable, option, grid.shape))
@@ -58,20 +52,23 @@ def aligned_map(cube: Raster, grid: Grid) -> np.ndarray:
     bands = np.flatnonzero(cube.per_band(cube.good) | (cube.n_bands == 1))
     if len(bands) != 1:
         raise InputError(f"{cube.name} has {cube.n_bands} bands; expected a map with one.")
+    return read_aligned(cube, grid, bands, np.float64)[..., 0]
+
+
+def read_aligned(cube: Raster, grid: Grid, bands: np.ndarray, dtype: type) -> np.ndarray:
+    """(y, x, band) on `grid`, read in chunks."""
     with reading(cube.name):
         aligned = align(cube, grid)
-    values, columns = np.empty(grid.shape), slice(0, grid.shape[1])
-    for rows in aligned.row_slices(n_bands=2):  # A float64 band takes the room of two.
-        values[rows] = aligned.read(rows, columns, bands, np.float64)[..., 0]
+    values: np.ndarray = np.empty((*grid.shape, len(bands)), dtype)
+    for rows in aligned.row_slices(2 * len(bands)):  # A float64 band takes the room of two.
+        values[rows] = aligned.read(rows, slice(0, grid.shape[1]), bands, dtype)
     return values
 
 
 def as_map(source: Any, like: xr.DataArray, what: str) -> np.ndarray:
     """The values (y, x) of a raster file or an array on the grid of `like`. NaN is no data."""
-    from pymc_hb.io.objects import on_grid_of
-
     grid = Grid.of(like)
-    if isinstance(source, str | os.PathLike):
+    if is_path(source):
         return read_map(source, grid)[0]
     placed = on_grid_of(source, like, what)
     values = np.asarray(placed)

@@ -1,24 +1,23 @@
 """The pixels that a mask leaves out, whether it is a raster, polygons or an array."""
 
-import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from rasterio.features import rasterize
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.addresses import Address
-from pymc_hb.io.files import listing, located, reading
+from pymc_hb.io.files import Address, is_path, listing, reading
 from pymc_hb.io.grid import Grid
-from pymc_hb.io.labels import is_raster
+from pymc_hb.io.layers import holds_shapes
+from pymc_hb.io.maps import ONE_ARRAY, read_aligned
 from pymc_hb.io.objects import on_grid_of
 from pymc_hb.io.quality import coding_of, is_coded, mask_bands, masked_by, one_layer
 from pymc_hb.io.rasters import open_cube
-from pymc_hb.io.rasters.alignment import align
 from pymc_hb.io.rasters.raster import Selection
+from pymc_hb.io.shapes import read_shapes
 
 _OPTION = "mask (--mask)"
 _RULE = "mask_values (--mask-values)"
@@ -28,28 +27,27 @@ _CLEAR = re.compile(
 )
 _NOT = re.compile(r"(?i)(?<![a-z])(no|not|non)(?![a-z])")
 _CHANCE = re.compile(r"(?i)prb|prob|score|(?<![a-z])(cld|clp|cs_cdf)(?![a-z])")
-_ONE_ARRAY = "a file that holds only that array"
 
 
 def read_mask(mask: Any, like: xr.DataArray, rule: str | None = None) -> np.ndarray:
     """(y, x): true where a pixel of `like` is left out."""
     grid = Grid.of(like)
     try:
-        path = located(mask) if isinstance(mask, str | os.PathLike) else None
-        with reading(path or "the mask"):
-            if hasattr(mask, "total_bounds") or (path and not is_raster(path)):
-                return _inside_polygons(path or mask, grid)
-            return _from_raster(mask, grid, rule) if path else _from_array(mask, like, rule)
+        if holds_shapes(mask):
+            return _inside_polygons(mask, grid)
+        with reading(mask if is_path(mask) else "the mask"):
+            return (
+                _from_raster(mask, grid, rule) if is_path(mask) else _from_array(mask, like, rule)
+            )
     except InputError as error:
         raise InputError(f"{_OPTION}: {error}") from error
 
 
-def check_some_are_kept(left_out: np.ndarray) -> np.ndarray:
-    if left_out.all():
-        raise InputError(
-            f"{_OPTION} leaves out every pixel. It must be 0 where pixels are kept, or see"
-            " mask_values."
-        )
+def left_out_by(masks: list[Any], like: xr.DataArray, rule: str | None) -> np.ndarray:
+    """(y, x, mask)."""
+    if (left_out := np.stack([read_mask(mask, like, rule) for mask in masks], axis=-1)).all():
+        advice = "It must be 0 where pixels are kept, or see mask_values."
+        raise InputError(f"{_OPTION} leaves out every pixel. {advice}")
     return left_out
 
 
@@ -63,15 +61,16 @@ def _by_rule(layer: np.ndarray, rule: str) -> np.ndarray:
     return compare[match[1]](layer, float(match[2]))
 
 
+def _means_clear(name: str) -> bool:
+    return bool(_CLEAR.search(name) and not _NOT.search(name))
+
+
 def _by_meaning(layer: np.ndarray, name: str, legend: Mapping[int, str]) -> np.ndarray:
     """For a mask that no product defines: by its legend, its values and its name."""
     values, name = np.unique(layer[np.isfinite(layer)]), name.strip() or "It"
-    if clear := [
-        code for code, word in legend.items() if _CLEAR.search(word) and not _NOT.search(word)
-    ]:
-        warn_input(
-            f"{name}: pixels are left out unless they are {listing(legend[x] for x in clear)}."
-        )
+    if clear := [code for code, word in legend.items() if _means_clear(word)]:
+        kept = listing(legend[code] for code in clear)
+        warn_input(f"{name}: pixels are left out unless they are {kept}.")
         return np.isfinite(layer) & ~np.isin(layer, clear)
     is_noisy = len(values) > 20 and np.mean(np.diff(layer)[layer[:, 1:] > 0] != 0) > 0.5
     if len(values) > 2 and values[0] >= 0 and (_CHANCE.search(name) or values[-1] <= 1 or is_noisy):
@@ -80,7 +79,7 @@ def _by_meaning(layer: np.ndarray, name: str, legend: Mapping[int, str]) -> np.n
             f" which value a pixel is left out with {_RULE}, such as"
             f" '>={0.5 if values[-1] <= 1 else 50}'."
         )
-    if len(values) <= 2 and _CLEAR.search(name) and not _NOT.search(name):
+    if len(values) <= 2 and _means_clear(name):
         warn_input(f"{name} marks the valid pixels, so those where it is 0 are left out.")
         return np.nan_to_num(layer) == 0
     if (share := (found := masked_by(layer, None)).mean()) > 0.5 and share < 1:
@@ -104,14 +103,11 @@ def _decoded(
 
 
 def _from_raster(source: Any, grid: Grid, rule: str | None) -> np.ndarray:
-    cube = open_cube(source, Selection("map", None, _ONE_ARRAY, grid.shape))
+    cube = open_cube(source, Selection("map", None, ONE_ARRAY, grid.shape))
     usable = np.flatnonzero(cube.per_band(cube.good) | (cube.n_bands == 1))
     names = [cube.band_names[i] if cube.band_names else "" for i in usable]
     chosen = mask_bands(names, cube.name)
-    aligned, columns = align(cube, grid), slice(0, grid.shape[1])
-    values = np.empty((*grid.shape, len(chosen)), np.float32)
-    for rows in aligned.row_slices(2 * len(chosen)):
-        values[rows] = aligned.read(rows, columns, usable[chosen])
+    values = read_aligned(cube, grid, usable[chosen], np.float32)
     nodata = cube.per_band(cube.nodata)[usable[chosen[0]]]
     return _decoded(values, names[chosen[0]], cube.name, nodata, rule, cube.class_names)
 
@@ -123,12 +119,11 @@ def _band_names(mask: xr.DataArray, count: int) -> list[str]:
     if numbers.dtype.kind in "iu" and count < len(listed) >= numbers.max():
         listed = listed[numbers.astype(int) - 1]
     coords = (np.ravel(item) for item in mask.coords.values() if item.dtype.kind in "OUT")
-    for names in (*coords, np.array([str(mask.name)]), listed):
-        if len(names) == count and any(
-            is_coded(name) or _CLEAR.search(name) or _CHANCE.search(name)
-            for name in map(str, names)
-        ):
-            return list(map(str, names))
+    for found in (*coords, np.array([str(mask.name)]), listed):
+        names = list(map(str, found))
+        is_telling = any(is_coded(n) or _CLEAR.search(n) or _CHANCE.search(n) for n in names)
+        if len(names) == count and is_telling:
+            return names
     return list(map(str, listed)) if len(listed) == count else [""] * count
 
 
@@ -153,26 +148,14 @@ def _from_array(mask: Any, like: xr.DataArray, rule: str | None) -> np.ndarray:
         return masked_by(values[..., chosen[0]], None)
     said = mask.encoding | mask.attrs
     nodata = said.get("_FillValue", said.get("nodata", np.nan))
-    legend = dict(
-        zip(
-            np.ravel(said.get("flag_values", [])).tolist(),
-            said.get("flag_meanings", "").split(),
-            strict=False,
-        )
-    )
+    codes, words = np.ravel(said.get("flag_values", [])).tolist(), said.get("flag_meanings", "")
+    legend = dict(zip(codes, words.split(), strict=False))
     return _decoded(values[..., chosen], names[chosen[0]], file, nodata, rule, legend)
 
 
-def _inside_polygons(source: Path | Address | Any, grid: Grid) -> np.ndarray:
-    import shapely
-    from rasterio.features import rasterize
-
-    from pymc_hb.io.labels.features import read_shapes
-
+def _inside_polygons(source: Any, grid: Grid) -> np.ndarray:
     found = read_shapes(source, grid)
-    polygons = found.shapes[(shapely.get_dimensions(found.shapes) == 2)]
-    polygons = polygons[np.isfinite(shapely.bounds(polygons)).all(axis=1)]
-    if not len(polygons):
+    if not len(polygons := found.polygons()):
         raise InputError(f"{found.name} holds no polygons, and points or lines mask no area.")
     inside = rasterize(polygons, out_shape=grid.shape, dtype="uint8") > 0
     if inside.all():

@@ -8,15 +8,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError
-from pymc_hb.io.addresses import is_address
+from pymc_hb.io.classes import LAYERS
+from pymc_hb.io.files import is_address, is_path
 from pymc_hb.io.grid import Grid
-from pymc_hb.io.labels.origins import LAYERS
 from pymc_hb.io.rasters.alignment import align
 from pymc_hb.io.rasters.named import Layout, describe, find_layout
+from pymc_hb.io.rasters.netcdf import decoded
 from pymc_hb.io.rasters.netcdf_grid import inherited
-from pymc_hb.io.rasters.packing import decoded
-from pymc_hb.io.rasters.raster import Raster, Selection
-from pymc_hb.io.units import is_scaled_already
+from pymc_hb.io.rasters.raster import Raster, Selection, is_scaled_already
 
 
 def _variables(source: xr.DataArray | xr.Dataset) -> dict[str, xr.DataArray]:
@@ -37,9 +36,8 @@ def _truly_packed(array: xr.DataArray, layout: Layout, what: str) -> xr.Variable
     if not is_scaled_already(f"The {what}", variable.isel({layout.y: rows}).values, gain, offset):
         return variable
     variable = variable.copy(deep=False)
-    variable.attrs = {
-        k: x for k, x in attrs.items() if not re.match("scale|add_offset|offsets|valid_", k)
-    }
+    packing = re.compile("scale|add_offset|offsets|valid_")
+    variable.attrs = {key: value for key, value in attrs.items() if not packing.match(key)}
     if (fill := attrs.get("_FillValue")) is not None:
         variable.attrs["_FillValue"] = float(fill) * np.ravel(gain)[0] + np.ravel(offset)[0]
     return variable
@@ -57,9 +55,7 @@ def open_object(
     raster = describe(f"The {what}", layout, variables, attrs, None)
     if raster.band_names == ["the array"]:
         raster.band_names = None
-    values = layout.cube(
-        [decoded(_truly_packed(variables[name], layout, what)) for name in layout.names]
-    )
+    values = layout.cube([decoded(_truly_packed(variables[n], layout, what)) for n in layout.names])
     array = raster.grid.attach(xr.DataArray(values, dims=("y", "x", "band")))
     for axis, dim in (("y", layout.y), ("x", layout.x)):
         # The user's own coordinates stay to the last digit, unless they had to be corrected.
@@ -95,9 +91,8 @@ def _positions(own: xr.DataArray, grid: Grid, like: xr.DataArray, what: str) -> 
             f"The coordinates of the {what} do not match the image's. To match them by position,"
             " pass their .values."
         )
-    return np.where(
-        (rows < 0)[:, None] | (columns < 0), -1, np.add.outer(rows * grid.shape[1], columns)
-    )
+    places = np.add.outer(rows * grid.shape[1], columns)
+    return np.where((rows < 0)[:, None] | (columns < 0), -1, places)
 
 
 def on_grid_of(value: Any, like: xr.DataArray, what: str, is_map: bool = True) -> Any:
@@ -110,12 +105,8 @@ def on_grid_of(value: Any, like: xr.DataArray, what: str, is_map: bool = True) -
     array, raster, layout = open_object(value, what, Selection("map" if is_map else "image"))
     if is_map and raster.n_bands > 1:
         raise InputError(f"The {what} must be one map, but the shape is {value.shape}.")
-    plane = (layout.y, layout.x)
-    layers = {
-        str(n): c.transpose(*plane).values
-        for n, c in value.coords.items()
-        if n in LAYERS and c.ndim == 2
-    }
+    maps = {str(name): x for name, x in value.coords.items() if name in LAYERS and x.ndim == 2}
+    layers = {name: x.transpose(layout.y, layout.x).values for name, x in maps.items()}
     data, positions = array.data, _positions(array, raster.grid, like, what)
     if positions is not None:
 
@@ -128,9 +119,8 @@ def on_grid_of(value: Any, like: xr.DataArray, what: str, is_map: bool = True) -
     coords: dict[str, Any] = {name: (("y", "x"), layer) for name, layer in layers.items()}
     if "zero_is_class" in value.coords:
         coords["zero_is_class"] = value["zero_is_class"].item()
-    attrs = {"class_names": raster.class_names} | {
-        k: v for k, v in value.attrs.items() if k.startswith("class_")
-    }
+    attrs = {"class_names": raster.class_names}
+    attrs |= {key: item for key, item in value.attrs.items() if key.startswith("class_")}
     last = str(layout.band) if layout.band == "class_id" else "band"
     if layout.band == "class_id" and last in value.coords:
         coords[last] = value[last].values
@@ -154,5 +144,5 @@ def files_behind(*inputs: Any) -> list[str]:
     for item in (x for one in inputs for x in (one if isinstance(one, list | tuple) else [one])):
         encoding = item.encoding if isinstance(item, xr.DataArray | xr.Dataset) else {}
         found += [*encoding.get("sources", ()), encoding.get("source"), item]
-    paths = (item for item in found if isinstance(item, str | os.PathLike))
+    paths = (item for item in found if is_path(item))
     return [os.path.abspath(path) for path in paths if not is_address(path)]

@@ -1,6 +1,5 @@
 """Validation points, read back however a spreadsheet or a GIS saved them."""
 
-import os
 import re
 import warnings
 from contextlib import suppress
@@ -9,11 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.files import existing_path, find_name, plain, reading
+from pymc_hb.io.files import existing_path, find_name, is_path, plain, reading
 from pymc_hb.io.grid import Grid
-from pymc_hb.io.text.tables import TABLE_SUFFIXES
+from pymc_hb.io.layers import is_raster
+from pymc_hb.io.shapes import read_shapes
+from pymc_hb.io.tables import TABLE_SUFFIXES
 
 DESIGN = ("stratum", "stratum_pixels", "stratum_points")
 SEAL, OLD_TRUTH = "design", "truth_old"
@@ -27,8 +29,6 @@ def is_seal(cell: Any) -> bool:
 
 def _places(found: Any) -> np.ndarray:
     """(n, 2): the column and the row of each feature, with fractions."""
-    import shapely
-
     if not np.isin(shapely.get_type_id(found.shapes), (-1, 0, 4)).all():
         raise InputError(f"{found.name} holds lines or polygons. Areas are estimated from points.")
     return shapely.bounds(found.shapes)[:, :2]
@@ -37,21 +37,15 @@ def _places(found: Any) -> np.ndarray:
 def _without_affixes(table: pd.DataFrame) -> pd.DataFrame:
     """A tool for interpreting points, or a join, may put its own mark on each of our columns."""
     found = (re.fullmatch(f"(.*)(?:{DESIGN[1]}|{SEAL})(.*)", str(name)) for name in table)
-    before, after = min(
-        (match.groups() for match in found if match),
-        key=lambda x: len("".join(x)),
-        default=("", ""),
-    )
+    affixes = [match.groups() for match in found if match]
+    before, after = min(affixes, key=lambda pair: len("".join(pair)), default=("", ""))
     ours = (*DESIGN, SEAL, OLD_TRUTH, "truth", *_PLACE)
     return table.rename(columns={before + name + after: name for name in ours if name not in table})
 
 
 def _read(path: Path, grid: Grid) -> tuple[pd.DataFrame, np.ndarray]:
     """The table, and where its coordinates put each point."""
-    from pymc_hb.io.labels.features import read_features
-
-    with reading(path):
-        found = read_features(path, grid, None, "a file with one layer", prefer_pixels=True)
+    found = read_shapes(path, grid, by_rows=True)
     table, lines = pd.DataFrame(found.fields), found.lines or range(1, len(found.shapes) + 1)
     table = _without_affixes(table)
     # A shapefile cuts names to ten letters.
@@ -64,9 +58,9 @@ def _read(path: Path, grid: Grid) -> tuple[pd.DataFrame, np.ndarray]:
     if path.suffix.lower() in TABLE_SUFFIXES and grid.crs is not None:
         table[_PLACE] = np.floor(places)
         try:
-            with warnings.catch_warnings(), reading(path):
+            with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # They were given above.
-                places = _places(read_features(path, grid, None, ""))
+                places = _places(read_shapes(path, grid))
         except InputError as error:
             warn_input(f"The points count at their row and col, unchecked by x and y: {error}")
     return table, places
@@ -74,16 +68,14 @@ def _read(path: Path, grid: Grid) -> tuple[pd.DataFrame, np.ndarray]:
 
 def _table(points: Any, grid: Grid) -> tuple[pd.DataFrame, np.ndarray]:
     """As `_read`, from a file or from a table in memory."""
-    from pymc_hb.io.labels.features import from_frame
-
-    if isinstance(points, str | os.PathLike):
+    if is_path(points):
         return _read(existing_path(points), grid)
     try:
         table = _without_affixes(pd.DataFrame(points).reset_index(drop=True))
     except (TypeError, ValueError) as error:
         raise InputError(f"The points must be a table or a file: {error}") from error
     if hasattr(points, "total_bounds") and grid.transform is not None:
-        return table, _places(from_frame(points, grid))
+        return table, _places(read_shapes(points, grid))
     if {"x", "y"} <= set(table) and grid.transform is not None:
         x, y = (pd.to_numeric(table[axis], "coerce").to_numpy(float) for axis in "xy")
         return table, np.column_stack(grid.to_pixels(x, y, None))
@@ -121,9 +113,8 @@ def _compare(drawn: np.ndarray, places: np.ndarray, grid: Grid) -> None:
 def as_points(points: Any, grid: Grid, field: str) -> pd.DataFrame:
     """A table with whole numbers in `row` and `col`, and with the column `field` as `truth`."""
     table, places = _table(points, grid)
-    truth = table[
-        find_name(field, list(map(str, table)), where="The table of points", option=_OPTION)
-    ]
+    columns = list(map(str, table))
+    truth = table[find_name(field, columns, where="The table of points", option=_OPTION)]
     known = {plain(name): name for name in (DESIGN[0], SEAL, OLD_TRUTH)}
     table = table.rename(columns=lambda name: known.get(plain(str(name)), name))
     table = table.loc[:, ~table.columns.duplicated()]
@@ -139,13 +130,10 @@ def as_points(points: Any, grid: Grid, field: str) -> pd.DataFrame:
 
 def sample_subject(source: str, grid: Grid) -> str | None:
     """What a file of validation points was drawn for, "classes" or "transitions"; else None."""
-    from pymc_hb.io.labels import is_raster
-    from pymc_hb.io.labels.features import read_features
-
     with suppress(InputError), warnings.catch_warnings(), reading(source):
         warnings.simplefilter("ignore")
         if not is_raster(path := existing_path(source)):
-            found = read_features(path, grid, None, "", prefer_pixels=True).fields
+            found = read_shapes(path, grid, by_rows=True).fields
             fields = {plain(name): cells for name, cells in found.items()}
             is_sealed = any(map(is_seal, fields.get(SEAL, ())))
             if is_sealed or any(name.startswith("stratumpi") for name in fields):

@@ -1,19 +1,14 @@
 """Putting spectra on the bands of an image."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.band_names import comparable
-
-if TYPE_CHECKING:
-    import xarray as xr
+from pymc_hb.io.bands import comparable
 
 # A step this many times the usual one, and this wide, is a hole (a water absorption band, say).
 _GAP_STEPS, _GAP_NM = 5, 60.0
@@ -55,9 +50,8 @@ def resampling_matrix(
     if widths is not None and knots.size > 2:
         steps = np.diff(knots)
         # Beside a hole, a sample stands for no more than its usual step.
-        spans = np.minimum(
-            np.gradient(knots), 2 * np.minimum(np.r_[steps, np.inf], np.r_[np.inf, steps])
-        )
+        nearest = np.minimum(np.r_[steps, np.inf], np.r_[np.inf, steps])
+        spans = np.minimum(np.gradient(knots), 2 * nearest)
         for band in np.flatnonzero(widths > 1.5 * np.interp(target, knots, spans)):
             offsets = (knots - target[band]) / widths[band]
             response = 16.0 ** -(offsets**2) * (abs(offsets) < 1.5) * spans
@@ -82,25 +76,16 @@ def match_bands(spectra: xr.DataArray | ArrayLike, like: xr.DataArray) -> xr.Dat
     DataArray (..., band)
         float64, with the ``band`` and ``wavelength`` coordinates of `like`.
     """
-    import xarray as xr
-
     spectra = _as_spectra(spectra)
     if "band" not in getattr(like, "dims", ()):
         raise InputError("like must be a DataArray with a band dimension, as open_image gives.")
     rows = spectra.values.astype(float).reshape(-1, spectra.sizes["band"])
-    names = (
-        spectra["endmember"].values if spectra.dims == ("endmember", "band") else range(len(rows))
-    )
-    numbers = _band_numbers(like)
+    is_listed = spectra.dims == ("endmember", "band")
+    names = spectra["endmember"].values if is_listed else range(len(rows))
+    numbers = band_numbers(like)
     if "wavelength" in spectra.coords and "wavelength" in like.coords:
         known = np.isfinite(like["wavelength"].values)
-        source, target = map(
-            _as_wavelengths, (spectra["wavelength"].values, like["wavelength"].values[known])
-        )
-        widths = like["fwhm"].values[known] if "fwhm" in like.coords else None
-        found = _resample(
-            rows, source, target, widths, [str(name) for name in names], numbers[known]
-        )
+        found = _resample(rows, spectra["wavelength"].values, like, known, list(map(str, names)))
         rows = np.full((len(rows), len(known)), np.nan)
         rows[:, known] = found
     else:
@@ -125,8 +110,6 @@ def format_band_numbers(numbers: ArrayLike) -> str:
 
 
 def _as_spectra(spectra: xr.DataArray | ArrayLike) -> xr.DataArray:
-    import xarray as xr
-
     if not (isinstance(spectra, xr.DataArray) and "band" in spectra.dims):
         try:
             values = np.asarray(spectra, dtype=float)
@@ -153,7 +136,7 @@ def _are_equal(source: np.ndarray, target: np.ndarray) -> bool:
     return source.shape == target.shape and np.allclose(source, target, rtol=0, atol=0.01)
 
 
-def _band_numbers(like: xr.DataArray) -> np.ndarray:
+def band_numbers(like: xr.DataArray) -> np.ndarray:
     if "band" in like.coords and like["band"].dtype.kind in "iu":
         return like["band"].values
     return np.arange(1, like.sizes["band"] + 1)
@@ -190,13 +173,12 @@ def _advice(numbers: np.ndarray) -> str:
 
 
 def _resample(
-    rows: np.ndarray,
-    source: np.ndarray,
-    target: np.ndarray,
-    widths: np.ndarray | None,
-    names: list[str],
-    numbers: np.ndarray,
+    rows: np.ndarray, source: np.ndarray, like: xr.DataArray, bands: np.ndarray, names: list[str]
 ) -> np.ndarray:
+    """Spectra `rows` at the wavelengths `source`, on those `bands` of `like`."""
+    source, target = map(_as_wavelengths, (source, like["wavelength"].values[bands]))
+    widths = like["fwhm"].values[bands] if "fwhm" in like.coords else None
+    numbers = band_numbers(like)[bands]
     result = np.empty((len(rows), target.size))
     # Spectra that lack the same samples share a matrix.
     patterns, pattern_of_row = np.unique(np.isfinite(rows), axis=0, return_inverse=True)
@@ -209,9 +191,8 @@ def _resample(
             subject = "The spectra cover" if len(patterns) == 1 else f"Spectrum {name} covers"
             cause = _lack_of_coverage(subject, source[known], target, uncovered)
             raise InputError(cause if uncovered.all() else f"{cause} {_advice(numbers[uncovered])}")
-        result[members] = (
-            rows[members][:, known] @ resampling_matrix(source[known], target, widths).T
-        )
+        matrix = resampling_matrix(source[known], target, widths)
+        result[members] = rows[members][:, known] @ matrix.T
     return result
 
 
@@ -222,8 +203,6 @@ def _names(axis: xr.DataArray) -> np.ndarray | None:
 
 def names_its_bands(spectra: object, like: xr.DataArray) -> bool:
     """Whether wavelengths or names, and not positions, pair the spectra's bands with `like`'s."""
-    import xarray as xr
-
     if not isinstance(spectra, xr.DataArray):
         return False
     if "wavelength" in spectra.coords and "wavelength" in like.coords:
@@ -264,11 +243,8 @@ def _bands_by_name(
 def _bands_by_count(spectra: xr.DataArray, like: xr.DataArray, numbers: np.ndarray) -> np.ndarray:
     count, in_source = spectra.sizes["band"], like.attrs.get("source_bands", numbers.size)
     # When all of the file's bands are there, the numbers also follow any reordering of them.
-    if (
-        count == in_source
-        and "source_bands" in like.attrs
-        and 1 <= numbers.min() <= numbers.max() <= count
-    ):
+    is_whole = count == in_source and "source_bands" in like.attrs
+    if is_whole and 1 <= numbers.min() <= numbers.max() <= count:
         return numbers - 1
     if count == numbers.size:
         return np.arange(count)

@@ -1,18 +1,24 @@
-"""Districts to report areas by, from polygons or from a raster of ids."""
+"""Districts and parcels on a map's grid, from polygons or from a raster of ids."""
 
-import os
+import json
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
+from rasterio.crs import CRS
+from rasterio.features import rasterize
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.files import existing_path, find_name, listing, plain, reading
+from pymc_hb.io.files import find_name, is_path, listing, located, plain, reading
 from pymc_hb.io.grid import Grid
-from pymc_hb.io.labels import is_raster
+from pymc_hb.io.layers import holds_shapes, is_raster, read_layer
 from pymc_hb.io.maps import as_map
+from pymc_hb.io.projecting import extent_of, in_pixels
+from pymc_hb.io.shapes import Shapes, read_shapes
+from pymc_hb.io.study_area import check_placed
 
 MAX_ZONES = 10_000
 _OPTION = "zone_field (--zone-field)"
@@ -29,15 +35,9 @@ class Zones:
 
 def read_zones(source: Any, like: xr.DataArray, field: str | None) -> Zones | None:
     """Zones on the grid of `like`, from a file, a GeoDataFrame or an array (y, x)."""
-    from pymc_hb.io.labels.features import from_frame, read_features
-
     grid = Grid.of(like)
-    if hasattr(source, "total_bounds"):
-        zones = _from_polygons(from_frame(source, grid), grid, field)
-    elif isinstance(source, str | os.PathLike) and not is_raster(path := existing_path(source)):
-        with reading(path):
-            found = read_features(path, grid, None, "a file with one layer")
-        zones = _from_polygons(found, grid, field)
+    if holds_shapes(source):
+        zones = _zones_of_polygons(read_shapes(source, grid), grid, field)
     elif field is not None:
         raise InputError(f"{_OPTION} needs zones (--zones) that are polygons.")
     elif source is None:
@@ -60,7 +60,7 @@ def _from_ids(values: np.ndarray) -> Zones:
     return Zones(index, ids.astype(np.int64).tolist())
 
 
-def _naming_field(found: Any) -> str | None:
+def _naming_field(found: Shapes) -> str | None:
     fields = [name for name, cells in found.fields.items() if any(cells)]
     if len(fields) < 2:
         return fields[0] if fields else None
@@ -75,11 +75,8 @@ def _naming_field(found: Any) -> str | None:
     return usual[0]
 
 
-def _from_polygons(found: Any, grid: Grid, field: str | None) -> Zones:
+def _zones_of_polygons(found: Shapes, grid: Grid, field: str | None) -> Zones:
     """A polygon has the pixels whose centres it holds. Polygons of one name are one zone."""
-    import shapely
-    from rasterio.features import rasterize
-
     if field is None:
         field = _naming_field(found)
     else:
@@ -97,10 +94,8 @@ def _from_polygons(found: Any, grid: Grid, field: str | None) -> Zones:
         keys = list(map(int, keys))
     position, names = pd.factorize(pd.Series(keys), sort=True)
     shapes = list(zip(found.shapes[kept], position.tolist(), strict=True))
-    index, rival = (
-        rasterize(order, out_shape=grid.shape, fill=len(names), dtype="int32")
-        for order in (shapes[::-1], shapes)
-    )
+    orders = shapes[::-1], shapes
+    index, rival = (rasterize(order, grid.shape, len(names), dtype="int32") for order in orders)
     if (index == len(names)).all():
         raise InputError(
             f"No zone of {found.name} falls on the map. The zones cover {found.extent}; the map"
@@ -109,3 +104,73 @@ def _from_polygons(found: Any, grid: Grid, field: str | None) -> Zones:
     if shared := np.count_nonzero(index != rival):
         warn_input(f"{found.name}: {shared:,} pixels lie in several zones, and count in the first.")
     return Zones(index, names.tolist())
+
+
+SLIVER = 0.05
+"""Parcels may share this much of the smaller one's pixels. Those count for neither."""
+
+
+@dataclass(frozen=True)
+class Parcels:
+    index: np.ndarray
+    """(y, x): each pixel's row in the `table`, or -1."""
+    table: pd.DataFrame
+    shapes: np.ndarray | None = None
+    crs: CRS | None = None
+
+
+def read_parcels(source: Any, like: xr.DataArray) -> Parcels:
+    """From polygons, as a file or a GeoDataFrame, or from ids (y, x) with 0 for none."""
+    if hasattr(source, "total_bounds"):
+        table, crs = source.to_frame() if source.ndim == 1 else source, source.crs
+        found = source.geometry.to_numpy(), table, crs and CRS.from_wkt(crs.to_wkt())
+        return _parcels_of_polygons("The parcels", *found, Grid.of(like))
+    if is_path(source) and not is_raster(path := located(source)):
+        with reading(path):
+            shapes, columns, crs = read_layer(path)
+        table = pd.DataFrame(columns, pd.RangeIndex(1, len(shapes) + 1, name="parcel"))
+        return _parcels_of_polygons(path.name, shapes, table, crs, Grid.of(like))
+    values = as_map(source, like, "parcels")
+    index, ids = pd.factorize(values[inside := values > 0], sort=True)
+    if not ids.size or (ids % 1 != 0).any():
+        raise InputError("A raster of parcels needs whole ids above 0 on the map, and 0 elsewhere.")
+    grid = np.full(values.shape, -1, np.int32)
+    grid[inside] = index
+    return Parcels(grid, pd.DataFrame(index=pd.Index(ids.astype(np.int64), name="parcel")))
+
+
+def _parcels_of_polygons(
+    name: str, shapes: np.ndarray, table: pd.DataFrame, crs: CRS | None, grid: Grid
+) -> Parcels:
+    check_placed(name, crs is not None, grid)
+    placed = in_pixels(name, shapely.force_2d(shapes), crs, grid)
+    drawn = np.flatnonzero(np.nan_to_num(shapely.area(placed)) > 0)
+    if not drawn.size or np.isin(shapely.get_dimensions(shapes), (0, 1)).any():
+        raise InputError(f"{name}: parcels must be polygons.")
+    pairs = [*zip(map(json.loads, shapely.to_geojson(placed[drawn])), drawn.tolist(), strict=True)]
+    index, rival = (rasterize(x, grid.shape, -1, dtype="int32") for x in (pairs, pairs[::-1]))
+    if (is_shared := index != rival).any():
+        shared, counts = np.unique([rival[is_shared], index[is_shared]], axis=1, return_counts=True)
+        tallies = (np.bincount(x.ravel() + 1, minlength=len(shapes) + 1) for x in (index, rival))
+        sizes = np.maximum(*tallies)[1:]
+        worst = (shares := counts / sizes[shared].min(0)).argmax()
+        if shares[worst] > SLIVER:
+            first, second = table.index[shared[:, worst]]
+            raise InputError(
+                f"{name}: the parcels {first} and {second} overlap, on {counts[worst]:,} pixels. A"
+                " pixel can belong to one parcel, so remove the overlaps first."
+            )
+        warn_input(f"{name}: {counts.sum():,} pixels lie where parcels overlap and count for none.")
+        index[is_shared] = -1
+    # A parcel that holds no pixel's centre takes the pixel that it lies in, if that is free.
+    small = np.setdiff1d(drawn, index)
+    spots = np.floor(shapely.get_coordinates(shapely.point_on_surface(placed[small])))[:, ::-1]
+    is_on = ((spots >= 0) & (spots < grid.shape)).all(1)
+    at = tuple(spots[is_on].astype(int).T)
+    index[at] = np.where(index[at] < 0, small[is_on], index[at])
+    if (index < 0).all():
+        raise InputError(
+            f"{name}: the parcels miss the map. They cover {extent_of(name, shapes, crs)}; the map"
+            f" covers {grid.extent()}."
+        )
+    return Parcels(index, table, shapes, crs)

@@ -13,7 +13,7 @@ from pymc_hb.io.files import listing
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.maps import values_at
 from pymc_hb.io.points import OLD_TRUTH, as_points
-from pymc_hb.io.text.numbers import is_missing
+from pymc_hb.io.tables import is_missing
 from pymc_hb.io.zones import Zones
 from pymc_hb.products.class_map import ClassMap
 from pymc_hb.products.design import weigh

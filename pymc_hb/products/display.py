@@ -63,10 +63,7 @@ def as_text(run: Run, known_notes: Collection[str] = ()) -> str:
 
 def as_html(run: Run) -> str:
     return template("notebook.html").render(
-        run=run,
-        headline=headline(run),
-        figures=label_figures(run),
-        colors=class_colors(run),
+        run=run, headline=headline(run), figures=label_figures(run), colors=class_colors(run)
     )
 
 

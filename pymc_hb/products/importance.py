@@ -5,7 +5,7 @@ import xarray as xr
 
 from pymc_hb.errors import InputError
 from pymc_hb.inference.run import Run
-from pymc_hb.io.band_names import by_date
+from pymc_hb.io.bands import by_date
 
 STEPS = np.linspace(-4, 4, 41)
 

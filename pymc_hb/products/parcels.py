@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.inference.run import Run
-from pymc_hb.io.parcels import Parcels, read_parcels
+from pymc_hb.io.zones import Parcels, read_parcels
 from pymc_hb.products.class_map import ClassMap, class_map
 from pymc_hb.products.tables import check_new, write_csv, write_layer
 

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from pymc_hb.inference.run import Run
-from pymc_hb.products.label_issues import SUSPECT
+from pymc_hb.inference.run import SUSPECT, Run
 from pymc_hb.products.palette import CATEGORICAL, categories, class_colors, to_bytes
 from pymc_hb.products.plots.canvas import thinned
 from pymc_hb.products.text import printable

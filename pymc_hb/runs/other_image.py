@@ -10,7 +10,7 @@ from pymc_hb.errors import InputError, warn_input
 from pymc_hb.inference.run import Run
 from pymc_hb.io.arguments import opened_image, opened_layers
 from pymc_hb.io.objects import files_behind
-from pymc_hb.io.outlines import outlined, read_outline
+from pymc_hb.io.study_area import outlined, read_outline
 from pymc_hb.runs.predictor import Predictor
 from pymc_hb.scene.own_features import covered_sample, feature_cube, has_data
 from pymc_hb.scene.scene import Unread

@@ -16,6 +16,7 @@ from custom_steps.toolkit import NumpyFunction, is_random
 from pymc_hb.errors import InputError, collected_notes, warn_input
 from pymc_hb.inference.pooling import GRID
 from pymc_hb.inference.run import Run
+from pymc_hb.io.files import is_path
 from pymc_hb.io.images import open_image
 from pymc_hb.io.labels.origins import Origins
 from pymc_hb.scene.inputs import Inputs, read_inputs
@@ -129,10 +130,7 @@ def _again(name: str, known: Any, given: Any, is_image: bool = False) -> Any:
         return None
     options = known.get("options", {})
     if given is not None:
-        is_file = all(
-            isinstance(x, str | os.PathLike)
-            for x in (given if isinstance(given, list) else [given])
-        )
+        is_file = all(is_path(x) for x in (given if isinstance(given, list) else [given]))
         return open_image(given, **options) if is_image and is_file else given
     advice = f"Give it as {name}= (--{name.replace('_', '-')})."
     if not known.get("source"):

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.band_names import by_date
+from pymc_hb.io.bands import by_date
 from pymc_hb.io.cube import Cube, names_of_bands
 from pymc_hb.saved import Saved
 from pymc_hb.scene.gaps import Factors, FilledCube

@@ -13,7 +13,7 @@ from pymc_hb.errors import InputError, collected_notes
 from pymc_hb.io.arguments import opened_image, opened_labels, opened_layers, origin_of
 from pymc_hb.io.cube import Cube, as_image, names_of_bands
 from pymc_hb.io.objects import files_behind, on_grid_of
-from pymc_hb.io.outlines import labels_inside, outlined, read_outline
+from pymc_hb.io.study_area import labels_inside, outlined, read_outline
 from pymc_hb.scene.basis import Basis
 from pymc_hb.scene.features import component_axes
 from pymc_hb.scene.gaps import Factors, FilledCube, count_gaps, learn_factors, report_gaps

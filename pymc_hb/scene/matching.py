@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.band_names import comparable, positions_by_date
+from pymc_hb.io.bands import comparable, positions_by_date
 from pymc_hb.io.cube import Cube, ResampledCube, names_of_bands
 from pymc_hb.io.resampling import resampling_matrix
 

@@ -10,10 +10,10 @@ import xarray as xr
 from scipy import ndimage
 
 from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
+from pymc_hb.io.arguments import opened_old_map, read_legend
 from pymc_hb.io.classes import names_no_class
 from pymc_hb.io.cube import SENTINELS
 from pymc_hb.io.files import listing
-from pymc_hb.io.old_maps import opened_old_map, read_legend
 from pymc_hb.scene.labels import TrainingLabels, as_grid
 from pymc_hb.scene.old_map import Legend, OldMap
 from pymc_hb.scene.survey import Survey

@@ -13,8 +13,8 @@ from scipy import ndimage
 
 import pymc_hb as hb
 from pymc_hb.cli import main
+from pymc_hb.io.arguments import opened_old_map, read_legend
 from pymc_hb.io.grid import Grid
-from pymc_hb.io.old_maps import opened_old_map, read_legend
 from pymc_hb.scene.old_map import cell_side
 from tests.support import fields as farm
 from tests.support.scenes import QUICK, blobs, fields, in_cells

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from custom_steps import Potts, explain_steps
-from custom_steps.amounts import Measured, SparseAmounts, StudentSquares
+from custom_steps.distributions import Measured, SparseAmounts, StudentSquares
 from custom_steps.factors.structure import Structure
 from custom_steps.graph.numpy_function import NumpyFunction
 from custom_steps.graph.view import Overlay

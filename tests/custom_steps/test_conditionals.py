@@ -8,7 +8,7 @@ import pytest
 from custom_steps import GibbsSweep, explain_steps
 from custom_steps.graph.numpy_function import NumpyFunction, walk
 from custom_steps.graph.view import State
-from custom_steps.steps.auxiliary import auxiliary_updates
+from custom_steps.steps.scan import auxiliary_updates
 from tests.support.monte_carlo import assert_mean, assert_mean_differs, run_step
 from tests.support.small_models import BUILDERS, build
 

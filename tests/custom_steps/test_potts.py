@@ -16,8 +16,7 @@ from custom_steps import (
     label_probabilities,
     most_frequent_labels,
 )
-from custom_steps.graph.initial_point import initial_point
-from custom_steps.graph.view import State
+from custom_steps.graph.view import State, initial_point
 from custom_steps.steps.variances import _bounded_gamma
 from tests.support.monte_carlo import assert_mean
 from tests.support.small_models import BUILDERS, MASK, SHAPE, build

@@ -23,7 +23,7 @@ from rasterio import Affine
 import pymc_hb as hb
 from pymc_hb.cli import main
 from pymc_hb.cli.options import command_line
-from pymc_hb.io.addresses import without_secrets
+from pymc_hb.io.files import without_secrets
 from tests.io.writers import (
     TRANSFORM,
     UTM,

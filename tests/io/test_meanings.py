@@ -18,7 +18,7 @@ import xarray as xr
 from rasterio import Affine
 
 import pymc_hb as hb
-from pymc_hb.io.band_names import by_date, comparable
+from pymc_hb.io.bands import by_date, comparable
 from pymc_hb.io.zones import read_zones
 from pymc_hb.scene.inputs import read_inputs
 from tests.support import fields

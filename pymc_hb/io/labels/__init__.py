@@ -1,30 +1,23 @@
 """Training labels from rasters, vector files and tables of coordinates."""
 
-from __future__ import annotations
-
-import re
+from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
-from pymc_hb.io.addresses import Address
-from pymc_hb.io.files import PathLike, first_bytes, located, members, plain, reading
+from pymc_hb.io.files import PathLike, located, plain, reading
 from pymc_hb.io.grid import Grid, map_like
-from pymc_hb.io.labels.coverage import warn_of_classes_without_data
+from pymc_hb.io.labels.attributes import classes, confidences, with_small_ids
+from pymc_hb.io.labels.burning import burn
+from pymc_hb.io.labels.origins import CHECKED, Origins, joined
+from pymc_hb.io.layers import is_frame, is_raster
 from pymc_hb.io.maps import read_map
-from pymc_hb.io.text.tables import TABLE_SUFFIXES
+from pymc_hb.io.resampling import band_numbers, format_band_numbers
+from pymc_hb.io.shapes import Shapes, read_shapes
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from pymc_hb.io.labels.features import Shapes
-
-_VECTOR_SUFFIXES = (
-    ".gpkg", ".shp", ".shx", ".dbf", ".geojson", ".json", ".geojsonl", ".fgb", ".kml", ".kmz",
-    ".gml", ".gdb", ".sqlite", ".zip",
-)  # fmt: skip
 _VARIABLE_OPTION = "variable (--label-variable)"
 
 
@@ -67,14 +60,12 @@ def open_labels(
         The coordinate ``zero_is_class`` says whether 0 can be a class; ``patch`` (y, x)
         numbers the polygons, with -1 elsewhere; ``confidence`` (y, x) is NaN where no label is.
     """
-    from pymc_hb.io.labels.origins import joined
-
     fields = field, confidence_field, name_field
     if not isinstance(source, list | tuple):
         labels = _open_one(source, like, fields, variable, zero_is_class, True)
     elif source:
         opened = [
-            _open_one(x, like, fields, variable, zero_is_class, len(source) == 1) for x in source
+            _open_one(x, like, fields, variable, zero_is_class, not source[1:]) for x in source
         ]
         for name in filter(None, fields):
             if len(source) > 1 and not any(plain(name) in x.encoding["fields"] for x in opened):
@@ -95,24 +86,16 @@ def _open_one(
     is_alone: bool,
 ) -> xr.DataArray:
     """`fields` name the class, the confidence and the class's name."""
-    from pymc_hb.io.labels.origins import Origins
-
     grid, is_table = Grid.of(like), is_frame(source)
     path = Path("The GeoDataFrame") if is_table else located(source)
     layers: dict[str, np.ndarray] = {}
     colors: dict[int, str] = {}
     with reading(path):
         if is_table or not is_raster(path):
-            from pymc_hb.io.labels import features
-
-            found = (
-                features.from_frame(source, grid)
-                if is_table
-                else features.read_features(path, grid, variable, _VARIABLE_OPTION)
-            )
+            found = read_shapes(source if is_table else path, grid, variable, _VARIABLE_OPTION)
             known = {plain(name) for name in found.fields}
             fields = tuple(x if is_alone or plain(x or "") in known else None for x in fields)
-            values, names, layers, kept = _from_features(found, grid, *fields)
+            values, names, layers, kept = _from_features(found, grid, fields)
             kept, zero_is_class = kept | {"fields": known}, True
         elif is_alone and fields[1] is not None:
             raise InputError(
@@ -125,59 +108,24 @@ def _open_one(
             values, names, colors = _from_raster(source, path.name, grid, variable, zero_is_class)
             kept = {"shapes": {}, "fields": (), "origins": Origins.of_raster(path.name, values)}
     present = [int(value) for value in np.unique(values[~np.isnan(values)])]
-    labels = map_like(values, like, "labels").assign_coords(
-        {"zero_is_class": zero_is_class} | {key: (("y", "x"), item) for key, item in layers.items()}
-    )
+    coords = {"zero_is_class": zero_is_class} | {n: (("y", "x"), x) for n, x in layers.items()}
+    labels = map_like(values, like, "labels").assign_coords(coords)
     labels.attrs["class_names"] = {value: names[value] for value in present if value in names}
     labels.attrs["class_colors"] = {value: colors[value] for value in present if value in colors}
     labels.encoding |= kept | {"sources": [] if is_table else [str(path)]}
     return labels
 
 
-def is_frame(source: Any) -> bool:
-    """A GeoDataFrame, or a DataFrame with named columns. One with numbered columns is a grid."""
-    is_named = hasattr(source, "to_csv") and any(
-        isinstance(x, str) for x in getattr(source, "columns", ())
-    )
-    return hasattr(source, "total_bounds") or is_named
-
-
-def is_raster(path: Path | Address) -> bool:
-    if isinstance(path, Path) and path.suffix.lower() == ".zip":
-        return not any(
-            re.search(r"\.(shp|gpkg|geojson|kml|fgb|gdb/.*)$", name.lower())
-            for name in members(path)
-        )
-    if (
-        isinstance(path, Path)
-        and path.suffix.lower() == ".gpkg"
-        and first_bytes(path, 6) == b"SQLite"
-    ):
-        import pyogrio
-
-        try:
-            return not len(pyogrio.list_layers(path))
-        except pyogrio.errors.DataSourceError:  # It has only raster tiles, or is damaged.
-            return True
-    return path.suffix.lower() not in (*TABLE_SUFFIXES, *_VECTOR_SUFFIXES)
-
-
 def _from_features(
-    found: Shapes,
-    grid: Grid,
-    field: str | None,
-    confidence_field: str | None,
-    name_field: str | None,
+    found: Shapes, grid: Grid, fields: tuple[str | None, ...]
 ) -> tuple[np.ndarray, dict[int, str], dict[str, np.ndarray], dict[str, Any]]:
     """The ids (y, x), their names, the labels' other maps, and what their encoding keeps."""
-    from pymc_hb.io.labels import attributes, burning
-    from pymc_hb.io.labels.origins import CHECKED
-
-    ids, names, about = attributes.classes(found, field, confidence_field, name_field)
-    origins, patch, shapes, owner = burning.burn(found, ids, names, grid, about)
+    field, confidence_field, name_field = fields
+    ids, names, about = classes(found, field, confidence_field, name_field)
+    origins, patch, shapes, owner = burn(found, ids, names, grid, about)
     layers = {} if patch is None else {"patch": patch}
     if confidence_field is not None:
-        confidence = attributes.confidences(found, confidence_field, ~np.isnan(ids))
+        confidence = confidences(found, confidence_field, ~np.isnan(ids))
         layers["confidence"] = np.where(owner >= 0, confidence[owner], np.nan)
     if CHECKED in found.fields:
         layers["checked"] = (owner >= 0) & (np.array(found.fields[CHECKED]) == "1")[owner]
@@ -188,8 +136,6 @@ def _from_features(
 def _from_raster(
     source: PathLike, file_name: str, grid: Grid, variable: str | None, zero_is_class: bool
 ) -> tuple[np.ndarray, dict[int, str], dict[int, str]]:
-    from pymc_hb.io.labels.attributes import with_small_ids
-
     values, cube = read_map(source, grid, variable, _VARIABLE_OPTION)
     for value, name in cube.class_names.items():
         if plain(name) == "maskedpixels":  # ENVI's name for what a mask left out.
@@ -225,3 +171,42 @@ def _from_raster(
         values[values < 0] = np.nan
     ids, names = with_small_ids(file_name, values, cube.class_names)
     return ids, names, cube.class_colors if ids is values else {}
+
+
+def warn_of_classes_without_data(labels: xr.DataArray, image: xr.DataArray) -> None:
+    """Warn of each class without one complete pixel, and name the bands that are to blame.
+
+    Only chunks with a class that is still in doubt are read.
+    """
+    if set(image.dims) != {"y", "x", "band"}:
+        return
+    image, ids = image.transpose("y", "x", "band"), labels.values
+    # For each class in doubt, the missing bands of its most complete pixel so far.
+    present = np.unique(ids[~np.isnan(ids)]).astype(int).tolist()
+    missing = {value: np.ones(image.sizes["band"], bool) for value in present}
+    edges = np.cumsum([0, *image.chunksizes.get("y", [image.sizes["y"]])])
+    for top, bottom in pairwise(edges):
+        rows, columns = np.nonzero(np.isin(ids[top:bottom], list(missing)))
+        if not rows.size:
+            continue
+        gaps = np.isnan(image[top:bottom].values[rows, columns])
+        classes = ids[top + rows, columns].astype(int)
+        for value in np.unique(classes).tolist():
+            candidates = np.vstack([missing[value], gaps[classes == value]])
+            missing[value] = candidates[candidates.sum(axis=1).argmin()]
+            if not missing[value].any():
+                del missing[value]
+    numbers = band_numbers(image)
+    for value, bands in missing.items():
+        name = labels.attrs["class_names"].get(value)
+        count, said = np.count_nonzero(ids == value), f"Class {value}{f' ({name})' if name else ''}"
+        if bands.all():
+            warn_input(
+                f"{said} loses all of its {count} labelled pixels: the image has no data there."
+            )
+            continue
+        warn_input(
+            f"{said} lacks some bands at all of its {count} labelled pixels. It is lost, unless you"
+            f" add {format_band_numbers(numbers[bands])} to exclude_bands (--exclude-bands), or"
+            ' missing_bands is "use".'
+        )

@@ -9,9 +9,9 @@ import numpy as np
 
 from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
 from pymc_hb.io.files import find_name, listing, plain
-from pymc_hb.io.labels.features import Shapes
 from pymc_hb.io.labels.origins import CHECKED
-from pymc_hb.io.text.numbers import is_missing, is_number
+from pymc_hb.io.shapes import Shapes
+from pymc_hb.io.tables import is_missing, is_number
 
 _FIELD_OPTION = "field (--label-field)"
 _NAME_OPTION = "name_field (--name-field)"
@@ -37,12 +37,11 @@ def classes(
         field = find_name(field, list(features.fields), where=features.name, option=_FIELD_OPTION)
     cells = features.fields[field]
     is_text = features.typed is not None and features.typed[field].dtype == object
+    ids = _numbers(features, field) if _is_numeric(cells) else None
     # Codes such as 1.1 are names, where the file types them as text.
     # So are those with more digits than a float holds.
-    if has_ids := _is_numeric(cells) and not np.any(
-        (is_text & (_numbers(features, field) % 1 > 0)) | (_numbers(features, field) >= 2**53)
-    ):
-        ids = _numbers(features, field)
+    has_ids = ids is not None and not np.any((is_text & (ids % 1 > 0)) | (ids >= 2**53))
+    if ids is not None and has_ids:
         if (fractions := np.flatnonzero(ids % 1 > 0)).size:
             raise InputError(
                 f"{features.place(fractions[0])}: {field!r} is {cells[fractions[0]]}, but classes "
@@ -133,17 +132,13 @@ def _groups_alike(first: list[str], second: list[str]) -> bool:
 
 
 def _obvious_field(features: Shapes, taken: list[str]) -> str:
-    fields = {
-        name: cells
-        for name, cells in features.fields.items()
-        if any(cells) and name.casefold() not in map(str.casefold, [*taken, CHECKED])
-    }
+    others = {name.casefold() for name in [*taken, CHECKED]}
+    fields = {n: x for n, x in features.fields.items() if any(x) and n.casefold() not in others}
     if not fields:
         raise InputError(f"{features.name} has no attribute or column with classes.")
     likely = [name for name in fields if _CLASS_FIELD.fullmatch(plain(name))]
-    if len(fields) > 1 and not (
-        likely and all(_groups_alike(fields[likely[0]], fields[n]) for n in likely)
-    ):
+    are_alike = likely and all(_groups_alike(fields[likely[0]], fields[n]) for n in likely)
+    if len(fields) > 1 and not are_alike:
         raise InputError(
             f"{features.name} has several fields: {listing(fields)}. Name the one with the "
             f"classes with {_FIELD_OPTION}."
@@ -191,9 +186,9 @@ def _number_text_classes(
         bare = re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name.casefold()))
         twins.setdefault(name if is_number(name) else bare.removesuffix("s"), []).append(name)
     if alike := [" and ".join(map(repr, group)) for group in twins.values() if len(group) > 1]:
+        found = listing(alike)
         warn_input(
-            f"{file_name}: these names are nearly the same, but are separate classes:"
-            f" {listing(alike)}."
+            f"{file_name}: these names are nearly the same, but are separate classes: {found}."
         )
     id_of = {name.casefold(): value for value, name in names.items()}
     return np.array([id_of.get(cell.casefold(), np.nan) for cell in cells], dtype=float), names

@@ -11,8 +11,8 @@ from rasterio.features import rasterize
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import listing
 from pymc_hb.io.grid import Grid, apply_affine
-from pymc_hb.io.labels.features import Shapes
 from pymc_hb.io.labels.origins import Origins
+from pymc_hb.io.shapes import Shapes
 
 
 def burn(
@@ -44,19 +44,16 @@ def burn(
             f"the image covers {grid.extent()}."
         )
     records = _records(features, parts, feature_of_part, grid, about)
-    all_ids, outside = (
-        ids[feature_of_part],
-        np.setdiff1d(feature_of_part, feature_of_part[on_image]),
-    )
+    all_ids = ids[feature_of_part]
+    outside = np.setdiff1d(feature_of_part, feature_of_part[on_image])
     parts, feature_of_part = parts[on_image], feature_of_part[on_image]
     is_polygon, class_of_part = shapely.get_dimensions(parts) == 2, ids[feature_of_part]
     # The last shape drawn wins. Drawn by rising and then by falling class, the two results differ
     # in class exactly where classes overlap.
     order = np.lexsort((is_polygon, class_of_part))
     part, rival = (_draw(parts, way, grid) for way in (order, order[::-1]))
-    small = np.setdiff1d(
-        np.flatnonzero(is_polygon & (shapely.area(parts) <= 1)), np.union1d(part, rival)
-    )
+    is_small = is_polygon & (shapely.area(parts) <= 1)
+    small = np.setdiff1d(np.flatnonzero(is_small), np.union1d(part, rival))
     if small.size:
         spots, order = parts.copy(), order[np.isin(order, small)]
         spots[small] = shapely.point_on_surface(parts[small])
@@ -66,12 +63,8 @@ def burn(
     unseen = np.setdiff1d(np.flatnonzero(is_polygon), np.union1d(part, rival))
     part[disputed] = -1
     if not (part >= 0).any():
-        cause = (
-            "several classes claim each of them"
-            if disputed.any()
-            else "no polygon holds a pixel's centre"
-        )
-        raise InputError(f"{features.name} labels no pixel: {cause}.")
+        causes = "no polygon holds a pixel's centre", "several classes claim each of them"
+        raise InputError(f"{features.name} labels no pixel: {causes[int(disputed.any())]}.")
 
     lost = np.setdiff1d(ids[~np.isnan(ids)], class_of_part[np.unique(part[part >= 0])])
     counts = {

@@ -10,13 +10,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import MAX_CLASSES, InputError, warn_input
-from pymc_hb.io.classes import ClassTable, name_key
+from pymc_hb.io.classes import LAYERS, ClassTable, name_key
 from pymc_hb.io.files import listing
 
 CHECKED = "hb_checked"
 """The column of a file of mended labels that marks those which the user has looked at."""
-LAYERS = {"patch": -1, "confidence": np.nan, "checked": False}
-"""The maps that labels may carry as coordinates, and what they hold where there is no label."""
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,8 @@ class Origins:
         """With new `classes` for the parts that own the flat `pixels`. NaN drops a part."""
         owners, parts, ids = self.owner.flat[pixels], list(self.parts), self.classes.copy()
         records = [json.loads(part) for part in parts]
-        like = {
-            (r["file"], j): r for r, j in zip(records, ids.tolist(), strict=True) if "keys" in r
-        }
+        pairs = zip(records, ids.tolist(), strict=True)
+        like = {(record["file"], j): record for record, j in pairs if "keys" in record}
         for part, j in dict(zip(owners.tolist(), classes.tolist(), strict=True)).items():
             if part < 0 or "shape" not in (record := records[part]):
                 continue
@@ -96,10 +93,8 @@ def _shared_ids(maps: Sequence[xr.DataArray], files: list[str]) -> tuple[list[di
                 tables[i][j] = max(taken | set(tables[i].values())) + 1
             if taken and tables[i][j] not in taken:
                 new.append(name or j)
-        names = {
-            tables[i][j]: own[j] for j in present[i] if own.get(j) and tables[i][j] not in taken
-        } | names
-        names = {tables[i][j]: own[j] for j in present[i] if own.get(j) and not is_text[i]} | names
+        named = {tables[i][j]: own[j] for j in present[i] if own.get(j)}
+        names = {j: name for j, name in named.items() if j not in taken or not is_text[i]} | names
         taken |= set(tables[i].values())
         if new:
             warn_input(f"{files[i]} adds classes that the earlier labels lack: {listing(new)}.")
@@ -119,39 +114,29 @@ def joined(maps: Sequence[xr.DataArray]) -> xr.DataArray:
     origins = [x.encoding.get("origins") or Origins.of_raster("array", x.values) for x in maps]
     tables, names = _shared_ids(maps, [json.loads(x.parts[0])["file"] for x in origins])
     values, owner = np.full(maps[0].shape, np.nan), np.full(maps[0].shape, -1, np.int32)
-    layers = {
-        n: np.full(values.shape, fill)
-        for n, fill in LAYERS.items()
-        if any(n in x.coords for x in maps)
-    }
+    used = (name for name in LAYERS if any(name in x.coords for x in maps))
+    layers = {name: np.full(values.shape, LAYERS[name]) for name in used}
     parts, classes, patches = list[str](), list[Any](), 0
     shapes, colors = dict[Any, Any](), dict[int, str]()
     for labels, origin, table in zip(maps, origins, tables, strict=True):
         own = ~np.isnan(labels.values)
         values[own] = _renumbered(labels.values[own], table)
-        owner[own] = np.where(
-            origin.owner[own] < 0, -1, origin.owner[own].astype(np.int32) + len(parts)
-        )
+        owners = origin.owner[own].astype(np.int32)
+        owner[own] = np.where(owners < 0, -1, owners + len(parts))
         for name, layer in layers.items():
             layer[own] = labels[name].values[own] if name in labels.coords else LAYERS[name]
         if "patch" in labels.coords:
             layers["patch"][own & (layers["patch"] >= 0)] += patches
             shapes |= {patches + n: x for n, x in labels.encoding.get("shapes", {}).items()}
             patches = max([int(layers["patch"].max()), *shapes]) + 1
-        colors = {
-            table[j]: x for j, x in labels.attrs.get("class_colors", {}).items() if j in table
-        } | colors
+        given = labels.attrs.get("class_colors", {})
+        colors = {table[j]: color for j, color in given.items() if j in table} | colors
         parts, classes = parts + origin.parts, [*classes, _renumbered(origin.classes, table)]
-    if (
-        "confidence" in layers
-        and (lacks := ~np.isnan(values) & np.isnan(layers["confidence"])).any()
-    ):
+    if (lacks := ~np.isnan(values) & np.isnan(layers.get("confidence", 0))).any():
         layers["confidence"][lacks] = usual = np.nanmedian(layers["confidence"])
         warn_input(f"Some labels have no confidence, and take the others' median, {usual:.2g}.")
-    found = maps[0].drop_vars(list(LAYERS), errors="ignore").copy(data=values)
-    found = found.assign_coords(
-        {n: (("y", "x"), x) for n, x in layers.items()} | {"zero_is_class": True}
-    )
+    coords = {n: (("y", "x"), x) for n, x in layers.items()} | {"zero_is_class": True}
+    found = maps[0].drop_vars(list(LAYERS), errors="ignore").copy(data=values).assign_coords(coords)
     found.attrs |= {"class_names": names, "class_colors": colors}
     found.encoding = {
         "sources": [source for x in maps for source in x.encoding.get("sources", ())],

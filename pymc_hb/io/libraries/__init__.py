@@ -1,35 +1,32 @@
 """Endmember spectra from spectral libraries."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import PathLike, existing_path, find_name, listing, reading
-from pymc_hb.io.libraries.attributes import read_columns, read_profiles
-from pymc_hb.io.libraries.binary import read_array_library, read_envi_library
+from pymc_hb.io.libraries.containers import (
+    read_array_library,
+    read_columns,
+    read_envi_library,
+    read_profiles,
+)
 from pymc_hb.io.libraries.delimited import read_table_library
-from pymc_hb.io.libraries.headings import is_reflectance_name
 from pymc_hb.io.libraries.instruments import USGS_AXES, is_asd, read_asd, read_instrument_text
-from pymc_hb.io.libraries.library import Library, joined
+from pymc_hb.io.libraries.library import Library, is_reflectance_name, joined
 from pymc_hb.io.rasters.arrays import container_format
-from pymc_hb.io.rasters.envi_header import Header, find_pair
+from pymc_hb.io.rasters.envi import Header, find_pair
 from pymc_hb.io.rasters.raster import LARGEST_VALUE
 from pymc_hb.io.resampling import match_bands
-from pymc_hb.io.text.decoding import read_text
-from pymc_hb.io.text.tables import read_table, split_text
-from pymc_hb.io.text.workbooks import is_workbook
-
-if TYPE_CHECKING:
-    import xarray as xr
+from pymc_hb.io.tables import is_workbook, read_table, read_text, split_text
 
 _SELECT_OPTION = "select (--select-endmembers)"
 _SHEET_OPTION = "variable (--endmember-variable)"
@@ -83,8 +80,6 @@ def read_library(
     variable: str | None = None,
 ) -> xr.DataArray:
     """The spectra on their own bands. `like` only helps to tell rows from columns."""
-    import xarray as xr
-
     sources: Any = source if isinstance(source, list | tuple) else [source]
     paths = list(map(existing_path, sources))
     files = [file for path in paths for file in _files_of(path)]
@@ -116,12 +111,8 @@ def read_library(
         spectra = spectra.assign_coords(band_name=("band", library.band_names))
     if select is not None:
         spectra = spectra.isel(endmember=_selection(path.name, select, names, given))
-    spectra.encoding |= {
-        "source": str(path),
-        "sources": list(map(str, files)),
-        "names": dict(zip(names, given, strict=True)),
-        "sheet": variable,
-    }
+    spectra.encoding |= {"source": str(path), "sources": list(map(str, files))}
+    spectra.encoding |= {"names": dict(zip(names, given, strict=True)), "sheet": variable}
     return spectra
 
 
@@ -137,13 +128,10 @@ def library_column(spectra: xr.DataArray, column: str) -> list[str]:
         )
     path, names = Path(encoding["source"]), encoding["names"]
     with reading(path):
-        columns = {"name": list(names.values())} | read_columns(
-            path, list(names.values()), encoding.get("sheet")
-        )
-    found = columns[
-        find_name(column, list(columns), where=path.name, option="materials (--materials)")
-    ]
-    by_name = dict(zip(names, found, strict=True))
+        given = list(names.values())
+        columns = {"name": given} | read_columns(path, given, encoding.get("sheet"))
+    key = find_name(column, list(columns), where=path.name, option="materials (--materials)")
+    by_name = dict(zip(names, columns[key], strict=True))
     return [by_name[name] for name in spectra["endmember"].values]
 
 
@@ -152,14 +140,9 @@ def _files_of(path: Path) -> list[Path]:
         return [path]
     # Three levels reach the chapters of USGS, without walking a whole disk.
     found = (file for depth in range(3) for file in sorted(path.glob("*/" * depth + "*.*")))
-    return [
-        file
-        for file in found
-        if _SPECTRUM_SUFFIXES.fullmatch(file.suffix)
-        and not (
-            _NO_SPECTRUM.search(file.relative_to(path).as_posix()) or USGS_AXES.match(file.name)
-        )
-    ]
+    spectra = (file for file in found if _SPECTRUM_SUFFIXES.fullmatch(file.suffix))
+    listed = (f for f in spectra if not _NO_SPECTRUM.search(f.relative_to(path).as_posix()))
+    return [file for file in listed if not USGS_AXES.match(file.name)]
 
 
 def _read(path: Path, variable: str | None, band_counts: set[int]) -> Library:
@@ -175,10 +158,8 @@ def _read(path: Path, variable: str | None, band_counts: set[int]) -> Library:
         return read_asd(path)
     if is_workbook(path):
         return read_table_library(read_table(path, variable, _SHEET_OPTION), band_counts)
-    text = read_text(path)
-    return read_instrument_text(path, text) or read_table_library(
-        split_text(path.name, text), band_counts
-    )
+    known = read_instrument_text(path, text := read_text(path))
+    return known or read_table_library(split_text(path.name, text), band_counts)
 
 
 def _unique(names: list[str]) -> list[str]:

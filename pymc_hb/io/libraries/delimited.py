@@ -1,32 +1,31 @@
-"""Spectra in the rows or the columns of a text table."""
+"""Spectra in a table: in its rows, in its columns, or with a row for each band of each."""
 
 import re
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_hb.errors import InputError
-from pymc_hb.io.files import plain
-from pymc_hb.io.libraries.headings import (
+from pymc_hb.io.bands import is_counter, is_wavelength_name, to_nanometres
+from pymc_hb.io.files import listing, plain
+from pymc_hb.io.libraries.library import (
     NAME_HEADINGS,
+    Library,
     as_fractions,
+    from_series,
+    has_series_in_columns,
     is_band_heading,
     is_band_property,
     is_percent,
     is_reflectance_name,
-)
-from pymc_hb.io.libraries.library import (
-    Library,
-    from_series,
-    has_series_in_columns,
     is_wavelength_range,
+    joined,
     looks_like_wavelengths,
+    name_rank,
     without_other_rows,
 )
-from pymc_hb.io.libraries.long_form import read_long_form
-from pymc_hb.io.text.numbers import is_missing, is_number
-from pymc_hb.io.text.tables import Row, Sheet, usual_width
-from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
+from pymc_hb.io.tables import NumberFormat, Row, Sheet, is_missing, is_number, usual_width
 
 _BAND_NAME = re.compile(r"(sr_)?(b|band)[ _]?\d+a?", re.IGNORECASE)
 _BAND_HEADING = re.compile(
@@ -67,9 +66,8 @@ def _by_layout(table: Sheet, header: Row | None, body: list[Row], band_counts: s
         return from_series(table.name, matrix.T if in_columns else matrix, None)
     if library := read_long_form(table, header, body, text_columns):
         return library
-    named = [i for i in range(width) if is_band_heading(header[i])] or [
-        i for i in text_columns if all(_BAND_NAME.fullmatch(row[i]) for row in body)
-    ]
+    named = [i for i in range(width) if is_band_heading(header[i])]
+    named = named or [i for i in text_columns if all(_BAND_NAME.fullmatch(r[i]) for r in body)]
     if _has_spectra_in_rows(header, text_columns, numeric) and not named:
         return _from_rows(table, header, body, text_columns, numeric)
     library = from_series(table.name, _matrix(table, body, numeric).T, [header[i] for i in numeric])
@@ -104,12 +102,9 @@ def _header_and_body(table: Sheet) -> tuple[Row | None, list[Row]]:
     above = [row for row in table.rows if row.line < first.line]
     if len(above) > 1 and all(_UNIT.fullmatch(cell) for cell in above[-1].cells):
         units, names = above.pop(), above.pop()
-        cells = [
-            f"{cell} ({units[i].strip('()[]')})"
-            if is_percent(units[i]) or "cm" in units[i]
-            else cell
-            for i, cell in enumerate(names.cells)
-        ]
+        cells = list(names.cells)
+        for i in (i for i in range(len(cells)) if is_percent(units[i]) or "cm" in units[i]):
+            cells[i] += f" ({units[i].strip('()[]')})"
         above.append(replace(names, cells=cells))
     elif len(above) > 1 and sum(map(is_wavelength_name, above[-1].cells)) > 1:
         above[-1] = _with_names_above(above[-2], above[-1])
@@ -175,10 +170,8 @@ def _is_numeric_header(table: Sheet, body: list[Row], text_columns: list[int], w
     first, rest = body[0], body[1:]
     if not rest:
         return _is_heading_with_numbers(first)
-    if any(
-        not is_number(first[i]) and not is_missing(first[i]) and not _is_text(rest, i)
-        for i in range(width)
-    ):
+    words = (i for i in range(width) if not (is_number(first[i]) or is_missing(first[i])))
+    if not all(_is_text(rest, column) for column in words):
         return True
     columns = [column for column in range(width) if is_number(first[column])]
     if not first[0] or _is_heading_with_numbers(first):
@@ -223,18 +216,15 @@ def _from_rows(
     wavelengths = None
     if bands:
         _check_other_columns(table, header, [i for i in numeric if i not in bands], bands)
-        cells = [
-            header[i] if is_number(header[i]) else re.sub(r"^\D+|\D+$", "", header[i])
-            for i in bands
-        ]
+        headings = [header[i] for i in bands]
+        cells = [cell if is_number(cell) else re.sub(r"^\D+|\D+$", "", cell) for cell in headings]
         centres = _matrix(table, [Row(header.line, cells)], list(range(len(bands))))[0]
         are_numbered = np.all(centres % 1 == 0) and centres.min() < 200
         wavelengths = None if are_numbered else to_nanometres(centres, header[0])
     else:
         bands = [i for i in numeric if plain(header[i]) not in (*NAME_HEADINGS, "index")]
     others = text_columns or [column for column in numeric if column not in bands]
-    ranks = {heading: rank for rank, heading in enumerate(NAME_HEADINGS[:-1])}
-    others.sort(key=lambda column: ranks.get(plain(header[column]), len(ranks)))
+    others.sort(key=lambda column: name_rank(header[column]))
     body = [row for row in body if row.cells != header.cells]
     names = [row[others[0]] for row in body] if others else None
     matrix = _matrix(table, body, bands)
@@ -250,16 +240,95 @@ def _check_other_columns(table: Sheet, header: Row, others: list[int], bands: li
     """Refuse a column of numbers that is probably a band with a spoilt heading."""
     for column in others:
         heading = header[column]
-        if (
-            column > 0
-            and any(is_number(row[column]) for row in table.rows)
-            and (
-                bands[0] < column < bands[-1]
-                or is_missing(heading)
-                or re.search(r"^#|^inf|\d{3}|\d[.,]\d", heading)
-            )
-        ):
+        is_amid = bands[0] < column < bands[-1]
+        is_spoilt = is_amid or is_missing(heading) or re.search(r"^#|^inf|\d{3}|\d[.,]\d", heading)
+        if column > 0 and is_spoilt and any(is_number(row[column]) for row in table.rows):
             raise InputError(
                 f"{table.name}, line {header.line}: expected a wavelength at the top of column "
                 f"{column + 1}, got {heading!r}."
             )
+
+
+_ID = re.compile(r".*id|(sample|spectrum|scan|plot|rep(licate)?)(no|nr|number)?")
+
+
+def read_long_form(
+    table: Sheet, header: Row, body: list[Row], text_columns: list[int]
+) -> Library | None:
+    """None if each row is a band or a spectrum of its own."""
+    columns = range(len(header.cells))
+    axes = [i for i in columns if is_wavelength_name(header[i]) and i not in text_columns]
+    if len(axes) > 2:
+        return None
+    axis = next(iter(axes or [i for i in columns if is_band_heading(header[i])]), None)
+    if axis is None or (len(axes) == 2 and axes[1] > axis + 1):
+        return None
+    is_name = [plain(heading) in NAME_HEADINGS[:-1] for heading in header.cells]
+    keys = [
+        i
+        for i in columns
+        if (i in text_columns or is_name[i] or _ID.fullmatch(plain(header[i])))
+        and (plain(header[i]) == "id" or not is_band_property(header[i]))
+        and len({row[i] for row in body}) <= len(body) / 2
+    ]
+    keys.sort(key=lambda i: (name_rank(header[i]), i not in text_columns))
+    repeats = len({row[axis] for row in body}) <= 0.6 * len(body)
+    numbers = table.number_format([cell for row in body for cell in row.cells])
+    taken = {*keys, *text_columns}
+    others = [i for i in columns if i not in taken and not is_band_property(header[i])]
+    others = [i for i in others if header[i]] or others
+    values = [i for i in others if is_reflectance_name(header[i])] or others
+    # Without repeats, a column of text may as well name the detector beside several spectra.
+    is_named = bool(keys) and keys[0] in text_columns and is_name[keys[0]]
+    is_generic = len(values) == 1 and is_reflectance_name(header[values[0]])
+    if not (repeats or (keys and is_generic) or (is_named and len(values) == 1)):
+        return None
+    if len(values) != 1:
+        raise InputError(
+            f"{table.name} repeats its {header[axis]!r}, as a table with a row for each value does."
+            " One column must then hold the values, but it has"
+            f" {listing(header[i] for i in values)}. Name that one 'reflectance'."
+        )
+    groups = _spectra(table, header, body, keys, axis)
+    if lone := [rows[0] for rows in groups.values() if len(rows) == 1]:
+        raise InputError(
+            f"{table.name}, line {lone[0].line}: no other row belongs to the same spectrum. Check"
+            " the spelling of its name, or delete it."
+        )
+    parts = [_spectrum(numbers, header, x, axis, values[0], bool(axes)) for x in groups.values()]
+    library = joined(table.name, parts)
+    names = [key[0] if key else "" for key in groups]
+    spectra = as_fractions(library.spectra, header[values[0]])
+    return Library(spectra, names, library.wavelengths, library.band_names)
+
+
+def _spectra(
+    table: Sheet, header: Row, body: list[Row], keys: list[int], axis: int
+) -> dict[tuple[str, ...], list[Row]]:
+    """The rows of each spectrum, by the fewest columns that tell the spectra apart."""
+    for count in range(min(1, len(keys)), len(keys) + 1):
+        groups = defaultdict(list)
+        for row in body:
+            groups[tuple(" ".join(row[i].split()) for i in keys[:count])].append(row)
+        # Overlapping detectors repeat a few wavelengths.
+        if all(len({row[axis] for row in rows}) > 0.9 * len(rows) for rows in groups.values()):
+            return groups
+    raise InputError(
+        f"{table.name} repeats its {header[axis]!r}, and no column says which spectrum each row"
+        " belongs to. Add a column 'name' that differs between the spectra."
+    )
+
+
+def _spectrum(
+    numbers: NumberFormat, header: Row, rows: list[Row], axis: int, value: int, is_nm: bool
+) -> Library:
+    values = np.array([[numbers.parse(row[value], row.line) for row in rows]])
+    if not is_nm:
+        return Library(values, band_names=[row[axis] for row in rows])
+    wavelengths = to_nanometres([numbers.parse(row[axis], row.line) for row in rows], header[axis])
+    if wavelengths is None:
+        raise InputError(
+            f"{numbers.file_name}: {header[axis]!r} has missing or negative wavelengths, in the"
+            f" spectrum that starts on line {rows[0].line}."
+        )
+    return Library(values, wavelengths=wavelengths)

@@ -8,12 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from pymc_hb.errors import InputError
+from pymc_hb.io.bands import is_wavelength_name, to_nanometres
 from pymc_hb.io.files import first_bytes, plain
-from pymc_hb.io.libraries.headings import is_percent
-from pymc_hb.io.libraries.library import Library, from_series
-from pymc_hb.io.text.decoding import read_text
-from pymc_hb.io.text.numbers import NumberFormat, is_number
-from pymc_hb.io.wavelengths import is_wavelength_name, to_nanometres
+from pymc_hb.io.libraries.library import Library, from_series, is_percent
+from pymc_hb.io.tables import NumberFormat, is_number, read_text
 
 _USGS_RECORD = re.compile(r'[\s"]*(?:splib0|s0)\w+ +Record= *\d+: *([^\n]*)', re.IGNORECASE)
 USGS_AXES = re.compile(r"(?i)s(plib)?07\w*?_(wave(length|number)|bandpass|fwhm|resolution)")
@@ -87,9 +85,8 @@ def _columns(path: Path, lines: list[str], start: int, count: int) -> np.ndarray
         cells = re.findall(r'[^\s;"]+', line.strip(" \t,"))
         cells = cells if len(cells) == count else re.findall(r'[^\s;",]+', line)
         if cells and len(cells) != count:
-            raise InputError(
-                f"{path.name}, line {number}: expected {count} numbers, found {len(cells)}."
-            )
+            where = f"{path.name}, line {number}"
+            raise InputError(f"{where}: expected {count} numbers, found {len(cells)}.")
         if cells:
             rows[number] = [cell.rstrip(",") for cell in cells]
     if not rows:
@@ -139,12 +136,8 @@ def _usgs(path: Path, text: str, title: str) -> Library:
         raise InputError(f"{path.name} describes a spectrometer. Give the file of a spectrum.")
     values, title = _usgs_values(path, text), title.strip(' \t",;')
     ending = re.search(r"\s+(ASD|BECK|NIC4|AVIRIS)\w*\s+[A-Z]+$", title)
-    files = [
-        file
-        for folder in path.parents[:2]
-        for file in sorted(folder.iterdir())
-        if re.match(r"(?i)s(plib)?07.*wavelength", file.name) and file.is_file()
-    ]
+    near = (file for folder in path.parents[:2] for file in sorted(folder.iterdir()))
+    files = [f for f in near if re.match(r"(?i)s(plib)?07.*wavelength", f.name) and f.is_file()]
     axes = {file: _usgs_axis(file, file.stat().st_mtime_ns) for file in files}
     fitting = [file for file in files if len(axes[file]) == len(values)]
     if len(fitting) > 1 and ending:

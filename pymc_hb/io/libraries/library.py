@@ -1,4 +1,4 @@
-"""A spectral library, and telling its spectra from the wavelengths stored among them."""
+"""A spectral library, and telling its spectra from the other series, by headings and values."""
 
 import re
 from dataclasses import dataclass, replace
@@ -7,17 +7,69 @@ from typing import Any
 import numpy as np
 
 from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.bands import is_counter, is_wavelength_name, to_nanometres
 from pymc_hb.io.files import listing, plain
-from pymc_hb.io.libraries.headings import (
-    are_by_products,
-    as_fractions,
-    is_band_property,
-    is_percent,
-    is_reflectance_name,
-    without_percent,
-)
 from pymc_hb.io.rasters.raster import LARGEST_VALUE
-from pymc_hb.io.wavelengths import is_counter, is_wavelength_name, to_nanometres
+
+# Headings of a column of names, best first.
+NAME_HEADINGS = (
+    "name", "names", "spectraname", "spectranames", "endmember", "spectrum", "material", "sample",
+    "class", "label", "id", "",
+)  # fmt: skip
+_PERCENT = re.compile(
+    r"(?i)\s*([(\[]\s*(%|percent\w*|pct)\s*[)\]]|(?<!\d)(?<!\d )%|_(pct|percent))$"
+)
+_REFLECTANCE = re.compile(r"(mean)?(refl[a-z]*|rfl|value|y)(pct|percent)?\d*")
+# What instruments and averages put beside a reflectance.
+_SPREAD = "sd|std|stdd?ev|stderr|standard (deviation|error)|uncertainty"
+_BY_PRODUCT = re.compile(rf"(?i)^({_SPREAD})(_|$)|[\W_]({_SPREAD})\)?$")
+_MEASUREMENT = re.compile(r"(?i)(?<![a-z])((ir)?rad(iance)?|dn|counts|reference|target)(?![a-z])")
+_BAND_PROPERTY = re.compile(
+    r"(fwhm|resolution|bandwidth).*|.*channelnumber|(band|channel)s?(number|no|index|id|name)?"
+    r"|index|id|unnamed0"
+)
+
+
+def name_rank(heading: str) -> int:
+    """Lower for a heading that is likelier to stand over the spectra's names."""
+    return NAME_HEADINGS.index(plain(heading) if plain(heading) in NAME_HEADINGS else "")
+
+
+def is_percent(unit: str) -> bool:
+    return bool(_PERCENT.search(unit.strip()) or re.search(r"(?i)(?<!\d )\bpercent(age)?\b", unit))
+
+
+def as_fractions(values: np.ndarray, heading: str) -> np.ndarray:
+    """People also head fractions with a percent sign, so the values have to bear it out."""
+    return values / 100 if is_percent(heading) and np.any(values > 1.5) else values
+
+
+def is_reflectance_name(name: str) -> bool:
+    """Whether a heading says what the values are, and not whose they are."""
+    return bool(_REFLECTANCE.fullmatch(plain(re.sub(r"[(\[].*", "", name))))
+
+
+def is_band_heading(name: str) -> bool:
+    """Whether a column of this name holds the bands' names or numbers."""
+    return bool(re.fullmatch("(band|channel)s?(name|number|no|id)?", plain(name)))
+
+
+def is_band_property(name: str) -> bool:
+    """Whether a series of this name describes the bands, and so is not a spectrum."""
+    return is_wavelength_name(name) or bool(_BAND_PROPERTY.fullmatch(plain(name)))
+
+
+def without_percent(name: str) -> str:
+    return _PERCENT.sub("", name)
+
+
+def are_by_products(names: list[str]) -> np.ndarray:
+    """Which series are a spread, or the measurements that a reflectance beside them came from."""
+    is_ratio = np.array(["refl" in name.casefold() for name in names], bool)
+    is_spread = np.array([bool(_BY_PRODUCT.search(name)) for name in names], bool)
+    is_raw = np.array([bool(_MEASUREMENT.search(name)) for name in names], bool)
+    return is_spread | (is_raw & ~is_ratio & is_ratio.any())
+
 
 _AXIS_WORD = re.compile(r"(?i)(?<![a-z])(wavelengths?|wl|wvl|nm|[uµμ]m|x)(?![a-z])")
 _TOTALS = ("total", "totals", "grandtotal", "sum")
@@ -74,11 +126,8 @@ def looks_like_wavelengths(values: np.ndarray, others: np.ndarray) -> bool:
     if values.size < 3 or not is_wavelength_range(values):
         return False
     typical = np.abs(others[np.isfinite(others)])
-    if (
-        typical.size
-        and np.median(typical) < 1
-        and values.max() > max(2, 2 * np.quantile(typical, 0.99))
-    ):
+    is_reflectance = typical.size and np.median(typical) < 1
+    if is_reflectance and values.max() > max(2, 2 * np.quantile(typical, 0.99)):
         return True  # It dwarfs the reflectances beside it.
     steps = np.abs(np.diff(values))
     return bool(np.mean(np.abs(steps - np.median(steps)) <= 0.25 * np.median(steps)) >= 0.7)
@@ -87,24 +136,15 @@ def looks_like_wavelengths(values: np.ndarray, others: np.ndarray) -> bool:
 def _axes(series: np.ndarray, labels: list[str]) -> list[int]:
     """The series that hold wavelengths for those after them. One beside another is its twin."""
     known = [values[np.isfinite(values)] for values in series]
-    are_ranges = [is_wavelength_range(values) for values in known]
-    rest = [
-        abs(v).max(initial=0)
-        for v, is_range in zip(known, are_ranges, strict=True)
-        if not is_range or v.min() < 200
-    ]
+    are_nm = [is_wavelength_range(values) and values.min() >= 200 for values in known]
+    rest = [abs(x).max(initial=0) for x, is_nm in zip(known, are_nm, strict=True) if not is_nm]
     found = [
         index
         for index, (values, name) in enumerate(zip(known, labels, strict=True))
         if (is_wavelength_name(name) and not is_counter(values))
-        or (are_ranges[index] and _AXIS_WORD.search(name) and values.max() > 1.5)
+        or (is_wavelength_range(values) and _AXIS_WORD.search(name) and values.max() > 1.5)
         # Nanometres dwarf fractions and percentages.
-        or (
-            are_ranges[index]
-            and not name
-            and values.min() >= 200
-            and 0 < max(rest, default=0) < 150
-        )
+        or (are_nm[index] and not name and 0 < max(rest, default=0) < 150)
     ]
     return [index for index in found if index - 1 not in found]
 
@@ -122,12 +162,9 @@ def _from_pairs(file_name: str, series: np.ndarray, labels: list[str], axes: lis
         block = block[:, np.isfinite(block).any(axis=0)]
         owner = _AXIS_WORD.sub("", labels[start]).strip(" _-.()[]")
         owner = "" if owner.isdigit() else owner
-        names = [
-            f"{owner}{(' (%)' if is_percent(name) else '')}"
-            if owner and is_reflectance_name(name)
-            else name
-            for name in labels[start + 1 : stop]
-        ]
+        names = labels[start + 1 : stop]
+        for i in (i for i, name in enumerate(names) if owner and is_reflectance_name(name)):
+            names[i] = f"{owner} (%)" if is_percent(names[i]) else owner
         unit = labels[start] if is_wavelength_name(labels[start]) else "wavelength"
         parts.append(from_series(file_name, block, [unit, *names]))
     return joined(file_name, [part for part in parts if part.spectra.size] or parts)
@@ -178,16 +215,13 @@ def without_other_rows(file_name: str, library: Library) -> Library:
     names, keep = np.array(library.names), np.isfinite(library.spectra).any(axis=1)
     if dropped := [name for name in names[~keep].tolist() if name]:
         warn_input(f"{file_name}: left out, for lack of values: {listing(dropped)}.")
-    is_total = np.array([plain(name) in _TOTALS for name in library.names], bool) & keep
-    if is_total.any() and (keep & ~is_total).any():
-        warn_input(f"{file_name}: left out, as a total: {listing(names[is_total].tolist())}.")
-        keep &= ~is_total
-    is_other = are_by_products(library.names)
-    if (is_other & keep).any() and (keep & ~is_other).any():
-        warn_input(
-            f"{file_name}: left out, as no reflectance: {listing(names[is_other].tolist())}."
-        )
-        keep &= ~is_other
+    is_total = np.array([plain(name) in _TOTALS for name in library.names], bool)
+    for what, found in ("a total", is_total), ("no reflectance", are_by_products(library.names)):
+        if (found & keep).any() and (keep & ~found).any():
+            warn_input(
+                f"{file_name}: left out, as {what}: {listing(names[found & keep].tolist())}."
+            )
+            keep &= ~found
     spectra, in_percent = library.spectra.copy(), list(map(is_percent, library.names))
     spectra[in_percent] = as_fractions(spectra[in_percent], "%")
     kept = list(map(without_percent, names[keep].tolist()))

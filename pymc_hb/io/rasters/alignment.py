@@ -2,8 +2,11 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from rasterio.warp import reproject
 
 from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.files import listing
@@ -18,9 +21,7 @@ def align(cube: Raster, grid: Grid) -> Raster:
     if grid.coincides_with(cube.grid):
         return cube
     if grid.transform is None or cube.grid.transform is None:
-        sizes = [
-            f"{rows} rows x {columns} columns" for rows, columns in (cube.grid.shape, grid.shape)
-        ]
+        sizes = ["{} rows x {} columns".format(*shape) for shape in (cube.grid.shape, grid.shape)]
         lacking = "the image" if grid.transform is None else cube.name
         swapped = " Rows and columns look swapped." if cube.grid.shape == grid.shape[::-1] else ""
         raise InputError(
@@ -49,18 +50,15 @@ def _on_pixels(cube: Raster, pixel_size: float | None) -> Grid:
 def _covered_share(cube: Raster, grid: Grid) -> float:
     if grid.transform is None or cube.grid.transform is None:
         return 1
-    window = _window_over(grid, cube.grid, margin=0)
-    return (
-        np.prod([span.stop - span.start for span in window]) / np.prod(grid.shape) if window else 0
-    )
+    spans = _window_over(grid, cube.grid, margin=0) or [slice(0, 0)]
+    return np.prod([span.stop - span.start for span in spans]) / np.prod(grid.shape)
 
 
 def _band_names(cubes: list[Raster]) -> list[str]:
     """A file of one band lends it its name, or the B04 in it if that tells the files apart."""
     stems = [re.sub(r"^.*\.\w+:|(?<=.)\.\w+$", "", cube.name) for cube in cubes]
-    short = [
-        (re.findall(r"(?i)(?<![a-z\d])b\d\d?a?(?![a-z\d])", stem) or [stem])[-1] for stem in stems
-    ]
+    numbered = re.compile(r"(?i)(?<![a-z\d])b\d\d?a?(?![a-z\d])")
+    short = [(numbered.findall(stem) or [stem])[-1] for stem in stems]
     own = [name for cube in cubes for name in cube.band_names or [""] * cube.n_bands]
     if all(own) and len(set(own)) == len(own):
         return own
@@ -104,7 +102,7 @@ def stack(cubes: list[Raster], pixel_size: float | None = None) -> Raster:
         listing((cube.name for cube in cubes), limit=3),
         grid,
         sum(cube.n_bands for cube in cubes),
-        _StackReader(aligned),
+        partial(_stacked, aligned),
         good=np.concatenate([cube.per_band(cube.good) for cube in cubes]),
         wavelengths=_joined([cube.wavelengths for cube in cubes], cubes),
         widths=_joined([cube.widths for cube in cubes], cubes),
@@ -138,7 +136,7 @@ def mosaic(cubes: list[Raster], pixel_size: float | None) -> Raster:
         # These tiles do not meet at the antimeridian. They go round the Earth.
         columns, rows = apply_affine(~grid.transform, x, y)
     grid = grid.window(*(slice(round(edge.min()), round(edge.max())) for edge in (rows, columns)))
-    reader = _MosaicReader([_NearestReader(cube, grid) for cube in cubes])
+    reader = partial(_tiled, [_NearestReader(cube, grid) for cube in cubes])
     name = listing((cube.name for cube in cubes), limit=3)
     names = {code: text for cube in cubes[::-1] for code, text in cube.class_names.items()}
     return replace(first.read_by(reader, grid), name=name, class_names=names)
@@ -146,19 +144,7 @@ def mosaic(cubes: list[Raster], pixel_size: float | None) -> Raster:
 
 def _window_over(source: Grid, target: Grid, margin: int) -> tuple[slice, slice] | None:
     """The rows and columns of `source` that lie under `target`, if any do."""
-    columns, rows = source.to_pixels(*target.outline(), target.crs)
-    finite = np.isfinite(columns) & np.isfinite(rows)
-    if not finite.any():
-        return None
-    row_span, column_span = (
-        slice(
-            max(0, int(np.floor(positions[finite].min())) - margin),
-            min(size, int(np.ceil(positions[finite].max())) + margin),
-        )
-        for positions, size in zip((rows, columns), source.shape, strict=True)
-    )
-    overlaps = row_span.start < row_span.stop and column_span.start < column_span.stop
-    return (row_span, column_span) if overlaps else None
+    return source.around(*source.to_pixels(*target.outline(), target.crs), margin)
 
 
 def _meet_near_antimeridian(source: Grid, target: Grid) -> bool:
@@ -175,8 +161,6 @@ class _NearestReader:
     grid: Grid
 
     def __call__(self, rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
-        from rasterio.warp import reproject
-
         target = self.grid.window(rows, columns)
         if _meet_near_antimeridian(self.source.grid, target):
             return self._looked_up(target, bands)
@@ -211,34 +195,23 @@ class _NearestReader:
         return values
 
 
-@dataclass(frozen=True)
-class _StackReader:
-    cubes: list[Raster]
-
-    def __call__(self, rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
-        parts, first = [], 0
-        for cube in self.cubes:
-            own = bands[(bands >= first) & (bands < first + cube.n_bands)] - first
-            if own.size:
-                parts.append(cube.read(rows, columns, own))
-            first += cube.n_bands
-        return np.concatenate(parts, axis=2)
+def _stacked(cubes: list[Raster], rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
+    parts, first = [], 0
+    for cube in cubes:
+        own = bands[(bands >= first) & (bands < first + cube.n_bands)] - first
+        if own.size:
+            parts.append(cube.read(rows, columns, own))
+        first += cube.n_bands
+    return np.concatenate(parts, axis=2)
 
 
-@dataclass(frozen=True)
-class _MosaicReader:
-    tiles: list[_NearestReader]
-
-    def __call__(self, rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
-        values, is_black = np.array(np.nan), np.array(False)
-        for tile in self.tiles:
-            own = tile(rows, columns, bands)
-            # A scene's black border is often not declared, and must not hide the next scene.
-            zero = tile.source.per_band(tile.source.offset)[bands]
-            is_border = ((own == zero) | (own == -9999)).all(-1, keepdims=True)
-            is_taken = np.isnan(values) | (is_black & ~np.isnan(own))
-            values, is_black = (
-                np.where(is_taken, own, values),
-                np.where(is_taken, is_border, is_black),
-            )
-        return values
+def _tiled(tiles: list[_NearestReader], rows: slice, columns: slice, bands: np.ndarray) -> Any:
+    values, is_black = np.array(np.nan), np.array(False)
+    for tile in tiles:
+        own = tile(rows, columns, bands)
+        # A scene's black border is often not declared, and must not hide the next scene.
+        zero = tile.source.per_band(tile.source.offset)[bands]
+        is_border = ((own == zero) | (own == -9999)).all(-1, keepdims=True)
+        is_taken = np.isnan(values) | (is_black & ~np.isnan(own))
+        values, is_black = np.where(is_taken, own, values), np.where(is_taken, is_border, is_black)
+    return values

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from pymc_hb.errors import MAX_BANDS, InputError, warn_input
+from pymc_hb.io.bands import is_wavelength_name, to_nanometres
 from pymc_hb.io.files import find_name, listing, obvious_name, plain
 from pymc_hb.io.grid import Grid
 from pymc_hb.io.rasters.arrays import StoredArray, describe_arrays, list_arrays
 from pymc_hb.io.rasters.raster import AxesReader, Raster, Selection, check_size
-from pymc_hb.io.wavelengths import is_wavelength_name, to_nanometres
 
 IMAGE_NAMES = (
     "reflectance", "reflectancedata", "radiance", "rfl", "image", "img", "im", "cube", "data",
@@ -71,9 +71,7 @@ def scale_divisor(arrays: Arrays) -> float:
 
 
 def _number(arrays: Arrays, names: tuple[str, ...]) -> float | None:
-    scalars = {
-        plain(key): item for key, item in arrays.items() if item.is_numeric and item.size == 1
-    }
+    scalars = {plain(key): x for key, x in arrays.items() if x.is_numeric and x.size == 1}
     return next((float(scalars[name].load().item()) for name in names if name in scalars), None)
 
 
@@ -105,17 +103,13 @@ def _choose(
         cubes += [name for name in lists if len(arrays[name].lengths) == 2]
         if request.kind == "map":
             planes += [name for name in lists if len(arrays[name].lengths) == 1]
-            candidates = [
-                name for name in planes if arrays[name].lengths == request.shape
-            ] or planes
+            candidates = [name for name in planes if arrays[name].lengths == request.shape]
+            candidates = candidates or planes
         else:
             candidates = cubes or (planes if request.kind == "bands" else [])
     if not candidates:
-        expected = (
-            "a map of rows x columns"
-            if request.kind == "map"
-            else "rows x columns x bands, or bands x pixels beside the counts nRow and nCol"
-        )
+        expected = "rows x columns x bands, or bands x pixels beside the counts nRow and nCol"
+        expected = "a map of rows x columns" if request.kind == "map" else expected
         pickled = any(array.dtype.hasobject for array in arrays.values()) and container == "npz"
         raise InputError(
             f"{path.name}: expected numbers as {expected}; "
@@ -161,10 +155,8 @@ def _fold(
     usual, other = (by_column, by_row) if column_major else (by_row, by_column)
     # Files pass between MATLAB and Python. The wrong order shreds an image that is not square.
     if min(counts) >= 16 and _roughness(other) < 0.6 * _roughness(usual):
-        order = "row" if column_major else "column"
-        warn_input(
-            f"{path.name}: the pixels only form an image {order} by {order}, and are read so."
-        )
+        order = "row by row" if column_major else "column by column"
+        warn_input(f"{path.name}: the pixels only form an image {order}, and are read so.")
         usual = other
     return StoredArray(usual.shape, usual.dtype, usual.__getitem__, array.attrs)
 

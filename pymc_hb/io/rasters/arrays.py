@@ -1,5 +1,7 @@
 """Files of named arrays: MATLAB, NumPy, HDF5 and Zarr. Nothing here unpickles."""
 
+import gzip
+import itertools
 import json
 import math
 import zipfile
@@ -9,11 +11,61 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+import h5py
 import numpy as np
 
 from pymc_hb.errors import InputError
 from pymc_hb.io.files import first_bytes
-from pymc_hb.io.rasters.raw import RawArray
+
+
+@dataclass(frozen=True)
+class RawArray:
+    """A C-ordered array that starts `offset` bytes into a file.
+
+    It is read with seeks. Pages of a memory map would count towards the process's memory.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int = 0
+    gzipped: bool = False
+
+    @property
+    def end(self) -> int:
+        """The length that the file should have."""
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+    def check_length(self) -> None:
+        """Refuse a file that is too short, before anything of the claimed size is allocated."""
+        if self.gzipped:
+            with gzip.open(self.path) as file:
+                length = file.seek(self.end)
+        else:
+            length = self.path.stat().st_size
+        if length < self.end:
+            size = " x ".join(map(str, self.shape))
+            raise InputError(
+                f"{self.path.name} is shorter than its header says: {length:,} bytes, where "
+                f"{size} values of type {self.dtype.name} need {self.end:,}."
+            )
+
+    def __call__(self, slices: tuple[slice, ...]) -> np.ndarray:
+        """Read one slice of each of two or more axes."""
+        spans = [range(*item.indices(size)) for item, size in zip(slices, self.shape, strict=True)]
+        result = np.empty([len(span) for span in spans], self.dtype.newbyteorder("="))
+        # The last two axes form planes, and consecutive lines of a plane are one read.
+        lines = np.empty((len(spans[-2]), self.shape[-1]), self.dtype)
+        planes = result.reshape(-1, *result.shape[-2:])
+        with gzip.open(self.path) if self.gzipped else self.path.open("rb") as file:
+            for plane, index in zip(planes, itertools.product(*spans[:-2]), strict=True):
+                start = int(np.ravel_multi_index((*index, spans[-2].start, 0), self.shape))
+                file.seek(self.offset + start * self.dtype.itemsize)
+                if file.readinto(lines.view(np.uint8).data) != lines.nbytes:
+                    raise InputError(f"{self.path.name} is shorter than its header says.")
+                plane[:] = lines[:, slices[-1]]
+        return result
+
 
 Slices = tuple[slice, ...]
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -169,29 +221,19 @@ def _mat_value(name: str, values: Any) -> Iterator[tuple[str, StoredArray]]:
 
 
 def _read_hdf5(path: Path, name: str, slices: Slices) -> np.ndarray:
-    import h5py
-
     with h5py.File(path, "r") as file:
         return np.asarray(file[name][slices])
 
 
 def hdf5_datasets(file: Any) -> dict[str, Any]:
     """The datasets of an open HDF5 file, without MATLAB's internal ones."""
-    import h5py
-
     names: list[str] = []
     file.visit(names.append)
-    items = {name: file[name] for name in names if not name.startswith("#")}
-    return {
-        name: item
-        for name, item in items.items()
-        if isinstance(item, h5py.Dataset) and item.shape is not None
-    }
+    items = ((name, file[name]) for name in names if not name.startswith("#"))
+    return {name: x for name, x in items if isinstance(x, h5py.Dataset) and x.shape is not None}
 
 
 def _hdf5(path: Path) -> Iterator[tuple[str, StoredArray]]:
-    import h5py
-
     with h5py.File(path, "r") as file:
         for name, item in hdf5_datasets(file).items():
             read = partial(_read_hdf5, path, name)
@@ -207,8 +249,6 @@ def _mat73_text(item: Any) -> list[str]:
 
 
 def _mat73(path: Path) -> Iterator[tuple[str, StoredArray]]:
-    import h5py
-
     with h5py.File(path, "r") as file:
         for name, item in hdf5_datasets(file).items():
             kind = _matlab_class(item)

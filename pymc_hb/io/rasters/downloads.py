@@ -70,20 +70,16 @@ def _open_product(path: Path, files: dict[str, str], request: Selection) -> Rast
         )
     if not (bands := [band for band in table if band in chosen and band not in dead]):
         raise InputError(f"{path.name} holds none of its scene's reflective bands.")
-    fields: list[dict[str, Any]] = (
-        sentinel.calibration(path, text, found[0].string, bands)
-        if table is sentinel.BANDS
-        else landsat.calibration(path.name, text, found[0], bands)
-    )
-    cubes = [
-        replace(open_named(chosen[band], band, request), **own)
-        for band, own in zip(bands, fields, strict=True)
-    ]
+    if table is sentinel.BANDS:
+        fields: list[Any] = sentinel.calibration(path, text, found[0].string, bands)
+    else:
+        fields = landsat.calibration(path.name, text, found[0], bands)
+    opened = (open_named(chosen[band], band, request) for band in bands)
+    cubes = [replace(cube, **own) for cube, own in zip(opened, fields, strict=True)]
     size = request.pixel_size or min(cube.grid.pixel_size for cube in cubes)
     centres, widths = np.array([table[band] for band in bands], float).T
-    return replace(
-        stack(cubes, size), name=path.name, wavelengths=centres, widths=widths, band_names=bands
-    )
+    cube = stack(cubes, size)
+    return replace(cube, name=path.name, wavelengths=centres, widths=widths, band_names=bands)
 
 
 def _only_scene(path: Path, scenes: set[str]) -> str:

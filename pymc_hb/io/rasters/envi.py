@@ -1,18 +1,168 @@
-"""ENVI images and classification rasters."""
+"""ENVI images and classification rasters, with their headers.
 
+GDAL is not used for this. It refuses spectral libraries, cannot start from the header, and
+fills a short data file with zeros.
+"""
+
+import re
 import uuid
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
+from rasterio.io import MemoryFile
 
 from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.bands import to_nanometres, wavelength_in_text, widths_in_nanometres
+from pymc_hb.io.files import first_bytes, listing
 from pymc_hb.io.grid import Grid
-from pymc_hb.io.rasters.envi_header import Header, is_self_describing
+from pymc_hb.io.rasters.arrays import RawArray
+from pymc_hb.io.rasters.gdal import grid_of, open_dataset, open_gdal
 from pymc_hb.io.rasters.raster import AxesReader, Raster, Selection
-from pymc_hb.io.rasters.raw import RawArray
-from pymc_hb.io.wavelengths import to_nanometres, wavelength_in_text, widths_in_nanometres
+from pymc_hb.io.tables import read_text
+
+_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli", ".cube")
+_SIDECAR_SUFFIXES = {
+    ".hdr", ".xml", ".ovr", ".sta", ".enp", ".prj", ".qml", ".json", ".csv", ".txt", ".log", ".md",
+    ".png", ".jpg", ".jpeg", ".pdf", ".shp", ".shx", ".dbf", ".gpkg", ".geojson", ".mat", ".npy",
+    ".npz", ".nc", ".zip",
+}  # fmt: skip
+_TIFF_SUFFIXES = (".tif", ".tiff", ".jp2")
+_SIGNATURES = (b"EHFA_HEAD", b"NITF0", b"NSIF0", b"PCIDSK  ", b"\x89PNG", b"\0\0\0\x0cjP  ")
+
+
+@dataclass(frozen=True)
+class Header:
+    """The fields of a header: lower-case keys, and values without their braces."""
+
+    path: Path
+    fields: dict[str, str]
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Parse a header file."""
+        fields: dict[str, str] = {}
+        text = read_text(path, warn_of_code_page=False).replace("\xa0", " ")
+        lines = (line.strip() for line in text.split("\n") if not line.lstrip().startswith(";"))
+        key = ""
+        for line in lines:
+            if line.startswith("{") and fields.get(key) == "":  # The list starts on its own line.
+                value = line
+            elif "=" in line:
+                name, _, value = line.partition("=")
+                key, value = " ".join(name.replace("_", " ").lower().split()), value.strip(" \t\"'")
+            else:
+                continue
+            if value.startswith("{"):
+                parts = [value[1:]]
+                while "}" not in parts[-1]:
+                    following = next(lines, None)
+                    if following is None:
+                        raise InputError(f"{path.name}: the brace after '{key}' is never closed.")
+                    parts.append(following)
+                value = " ".join(parts).rpartition("}")[0]
+            fields[key] = value.strip()
+        return cls(path, {key: value for key, value in fields.items() if value})
+
+    @property
+    def is_library(self) -> bool:
+        """Whether the file holds spectra, one a line, rather than an image."""
+        has_names = "spectra names" in self.fields and self.integer("bands", 1) == 1
+        return "library" in self.text("file type").lower() or has_names
+
+    def text(self, key: str) -> str:
+        """A field, or "" if it is absent."""
+        return self.fields.get(key, "")
+
+    def _refusal(self, key: str, problem: str) -> InputError:
+        return InputError(f"{self.path.name}: '{key}' {problem}.")
+
+    def words(self, key: str) -> list[str]:
+        """The items of a list."""
+        value = self.text(key).removesuffix(",")
+        return [word.strip() for word in value.split(",")] if value else []
+
+    def numbers(self, key: str) -> np.ndarray | None:
+        """A number or a list of numbers, or None if the field is absent."""
+        if key not in self.fields:
+            return None
+        words = re.findall(r"[^,\s]+", self.fields[key].replace("−", "-"))
+        try:
+            return np.array([float(word) for word in words])
+        except ValueError as error:
+            raise self._refusal(key, f"must hold numbers ({error})") from None
+
+    def per_band(self, key: str, n_bands: int) -> np.ndarray | None:
+        """A list with one number for each band, or one for all."""
+        values = self.numbers(key)
+        if values is not None and values.size not in (1, n_bands):
+            raise self._refusal(key, f"has {values.size} values for {n_bands} bands")
+        return values
+
+    def integer(self, key: str, default: int | None = None) -> int:
+        """A whole number that is not negative. Without a default the field is required."""
+        if key not in self.fields:
+            if default is None:
+                raise InputError(f"{self.path.name} lacks the ENVI field '{key}'.")
+            return default
+        match = re.fullmatch(r"\+?(\d+)(\.0*)?\s*(;.*)?", self.fields[key])
+        if match is None:
+            raise self._refusal(key, f"must be a whole number, got {self.fields[key][:40]!r}")
+        return int(match[1])
+
+
+def find_pair(path: Path) -> tuple[Path, Path] | None:
+    """The (header, data file) of the ENVI file that `path` is half of, or None if it is not one."""
+    if path.suffix.lower() == ".hdr":
+        return (path, _find_data(path)) if _is_envi_header(path) else None
+    if path.suffix.lower() in _SIDECAR_SUFFIXES or not path.is_file():
+        return None
+    for stem in (path.name, path.stem):
+        for suffix in (".hdr", ".HDR", ".Hdr"):
+            header = path.with_name(stem + suffix)
+            if not _is_envi_header(header):
+                continue
+            # A GeoTIFF converted from an ENVI file often sits beside the original's header.
+            is_own = not is_self_describing(path)
+            is_own = is_own or "tiff" in Header.read(header).text("file type").lower()
+            return (header, path) if is_own else None
+    return None
+
+
+def is_self_describing(path: Path) -> bool:
+    """Whether the file is in a format with its own layout, which a header can only annotate."""
+    is_signed = first_bytes(path, 12).startswith(_SIGNATURES)
+    return is_signed or path.suffix.lower() in (*_TIFF_SUFFIXES, ".vrt", ".ntf", ".nitf")
+
+
+def _is_envi_header(path: Path) -> bool:
+    # ESRI's and others' headers share the suffix. Zero bytes go so that UTF-16 matches too.
+    start = first_bytes(path, 4096).replace(b"\0", b"")
+    return bool(re.search(rb"(?im)^[^a-z\n]*(ENVI\b|samples\s*=)", start))
+
+
+def _find_data(header: Path) -> Path:
+    stem = header.stem.casefold()
+    files = (
+        p for p in sorted(header.parent.iterdir()) if p.suffix.lower() not in _SIDECAR_SUFFIXES
+    )
+    siblings = [p for p in files if stem in (p.name.casefold(), p.stem.casefold()) and p.is_file()]
+    # Where names differ only in case, the exact one is meant.
+    siblings = [path for path in siblings if path.name.startswith(header.stem)] or siblings
+    bare = [path for path in siblings if path.name.casefold() == stem]
+    candidates = bare or [p for p in siblings if p.suffix.lower() in _DATA_SUFFIXES] or siblings
+    if not candidates:
+        raise InputError(
+            f"{header.name} has no data file beside it. Expected {header.stem}, with no "
+            f"extension or one such as {listing(_DATA_SUFFIXES[1:])}."
+        )
+    if len(candidates) > 1:
+        names = listing(path.name for path in candidates)
+        raise InputError(f"{header.name} could describe any of {names}. Name the data file.")
+    return candidates[0]
+
 
 _DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _AXES = {"bsq": "byx", "bil": "ybx", "bip": "yxb"}
@@ -21,8 +171,6 @@ _MAP_FIELDS = ("map info", "projection info", "coordinate system string")
 
 def open_envi(header: Header, data: Path) -> Raster:
     """Open an ENVI image."""
-    from pymc_hb.io.rasters.gdal import open_gdal
-
     if header.is_library:
         raise InputError(f"{header.path.name} is a spectral library, not an image.")
     if is_self_describing(data):
@@ -40,11 +188,8 @@ def open_envi(header: Header, data: Path) -> Raster:
 def open_data(header: Header, data: Path) -> tuple[AxesReader, tuple[int, int, int]]:
     """A reader of the stored values, and their (lines, samples, bands)."""
     name = header.path.name
-    sizes = {
-        "y": header.integer("lines"),
-        "x": header.integer("samples"),
-        "b": header.integer("bands", 1 if header.is_library else None),
-    }
+    sizes = {"y": header.integer("lines"), "x": header.integer("samples")}
+    sizes["b"] = header.integer("bands", 1 if header.is_library else None)
     code, byte_order = header.integer("data type"), header.integer("byte order", 0)
     interleave = header.text("interleave").partition(";")[0].strip().lower() or "bsq"
     if code not in _DATA_TYPES:
@@ -58,13 +203,10 @@ def open_data(header: Header, data: Path) -> tuple[AxesReader, tuple[int, int, i
     for key in ("major frame offsets", "minor frame offsets"):
         if np.any(header.numbers(key)):
             raise InputError(f"{name}: padding between frames ('{key}') is not supported.")
-    raw = RawArray(
-        data,
-        tuple(sizes[axis] for axis in _AXES[interleave]),
-        np.dtype("<>"[byte_order] + _DATA_TYPES[code]),
-        header.integer("header offset", 0),
-        gzipped=header.integer("file compression", 0) == 1,
-    )
+    shape = tuple(sizes[axis] for axis in _AXES[interleave])
+    dtype = np.dtype("<>"[byte_order] + _DATA_TYPES[code])
+    offset, packing = header.integer("header offset", 0), header.integer("file compression", 0)
+    raw = RawArray(data, shape, dtype, offset, gzipped=packing == 1)
     raw.check_length()
     if not raw.gzipped and data.stat().st_size > raw.end > raw.offset:
         warn_input(
@@ -102,10 +244,8 @@ def wavelengths(header: Header, n_bands: int) -> np.ndarray | None:
         values = np.array([wavelength_in_text(name) for name in header.words("band names")])
         return to_nanometres(values) if values.size == n_bands else None
     if values.size != n_bands:
-        warn_input(
-            f"{header.path.name} lists {values.size} wavelengths for {n_bands} bands; "
-            "they are ignored."
-        )
+        counts = f"{values.size} wavelengths for {n_bands} bands"
+        warn_input(f"{header.path.name} lists {counts}; they are ignored.")
         return None
     return to_nanometres(values, header.text("wavelength units"))
 
@@ -132,10 +272,6 @@ def _annotate(cube: Raster, header: Header) -> Raster:
 
 def _grid(header: Header, shape: tuple[int, int]) -> Grid:
     """Let GDAL interpret the map fields, from a tidy copy of them on a stand-in image."""
-    from rasterio.io import MemoryFile
-
-    from pymc_hb.io.rasters.gdal import grid_of, open_dataset
-
     if "map info" not in header.fields:
         if {"geo points", "rpc info"} & set(header.fields):
             warn_input(

@@ -18,20 +18,27 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
 from rasterio.windows import Window
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.addresses import Address, is_remote
-from pymc_hb.io.files import find_name, obvious_name, plain, reading
-from pymc_hb.io.grid import Grid
-from pymc_hb.io.rasters.alignment import stack
-from pymc_hb.io.rasters.legends import read_legend
-from pymc_hb.io.rasters.misfits import why_no_raster
-from pymc_hb.io.rasters.raster import CHUNK_BYTES, Raster, Selection
-from pymc_hb.io.units import is_scaled_already
-from pymc_hb.io.wavelengths import (
+from pymc_hb.io.bands import (
     is_wavelength_name,
     to_nanometres,
     wavelength_in_text,
     widths_in_nanometres,
 )
+from pymc_hb.io.files import (
+    Address,
+    find_name,
+    first_bytes,
+    is_remote,
+    obvious_name,
+    plain,
+    reading,
+)
+from pymc_hb.io.grid import Grid
+from pymc_hb.io.layers import has_layers
+from pymc_hb.io.rasters.alignment import stack
+from pymc_hb.io.rasters.legends import read_legend
+from pymc_hb.io.rasters.raster import CHUNK_BYTES, Raster, Selection, is_scaled_already
+from pymc_hb.io.tables import TABLE_SUFFIXES
 
 # In seconds. By itself GDAL waits for ever for a server that has gone silent.
 _PATIENCE = {
@@ -214,22 +221,19 @@ def _dataset_names(path: Path | Address, request: Selection) -> list[str]:
         path = data
     whole = path.for_gdal if isinstance(path, Address) else str(path)
     with open_dataset(whole) as dataset:
-        parts = {
-            name.replace(whole, "").split(":", 1)[-1].strip(':"/'): name
-            for name in dataset.subdatasets
-        }
+        own = dataset.subdatasets
+        parts = {name.replace(whole, "").split(":", 1)[-1].strip(':"/'): name for name in own}
         if dataset.driver == "GTiff" and request.variable is None and request.kind != "map":
             return _pages(dataset) or [whole]
         if dataset.count and not (parts and request.variable):
             return [whole]
     if not parts:
         raise InputError(f"{path.name} holds no raster bands.")
+    names, where = list(parts), {"where": path.name, "option": request.option}
     if request.variable is None:
-        return [parts[obvious_name(list(parts), (), where=path.name, option=request.option)]]
+        return [parts[obvious_name(names, (), **where)]]
     wanted = [request.variable] if request.variable in parts else request.variable.split(",")
-    return [
-        parts[find_name(n, list(parts), where=path.name, option=request.option)] for n in wanted
-    ]
+    return [parts[find_name(name, names, **where)] for name in wanted]
 
 
 def _pages(dataset: Any) -> list[str]:
@@ -288,3 +292,35 @@ def _colors(dataset: Any) -> dict[int, str]:
     except ValueError:  # There is no colour table.
         return {}
     return {value: "#" + bytes(rgba[:3]).hex() for value, rgba in table.items()}
+
+
+_RAW_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip")
+_SIGNATURES = {
+    (b"<!doctype html", b"<html"): "is a web page. Its download may have needed a login",
+    (b"version https://git-lfs",): "is a Git LFS pointer. Fetch the file with `git lfs pull`",
+    (b"\x0e\x03\x13\x01",): "is HDF4, which this GDAL was built without. Convert it to GeoTIFF",
+    (b"7z\xbc\xaf", b"rar!", b"\x1f\x8b", b"bzh", b"\xfd7zxz"): "is compressed. Unpack it first",
+    (b"par1",): "is a Parquet table, which is not read. Save shapes as a GeoPackage",
+}
+
+
+def why_no_raster(path: Path, complaint: str) -> str | None:
+    """The reason behind GDAL's `complaint`, or None if the file may be a damaged raster."""
+    if path.is_dir():
+        return f"{path} is a folder, and holds no known product. Name the image's file or files."
+    start, suffix = first_bytes(path, 64).lstrip().lower(), path.suffix.lower()
+    for signatures, reason in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return f"{path.name} {reason}."
+    if suffix in TABLE_SUFFIXES:
+        return f"{path.name} is text or a table, and a raster is needed here."
+    if has_layers(path):
+        return f"{path.name} holds vector shapes, and a raster is needed here."
+    if "not recognized" not in complaint or suffix in (".tif", ".tiff", ".jp2", ".gpkg", ".vrt"):
+        return None
+    if suffix in _RAW_SUFFIXES:
+        return (
+            f"{path.name} is in no known format. If it is ENVI data, its header {path.stem}.hdr is"
+            " missing or does not start with 'ENVI'."
+        )
+    return f"{path.name} is in no raster format that is read."

@@ -7,9 +7,12 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+import rasterio.shutil
+from rasterio.io import MemoryFile
 
 from pymc_hb.errors import warn_input
 from pymc_hb.io.files import plain
+from pymc_hb.io.layers import read_attributes
 
 Legend = tuple[dict[int, str], dict[int, str]]
 """Names and colours, by value."""
@@ -24,9 +27,6 @@ def _parsed(path: Path) -> ElementTree.Element:
 
 def _described(dataset: Any) -> ElementTree.Element:
     """The first band as a VRT describes it, which is the only way that rasterio shows its names."""
-    import rasterio.shutil
-    from rasterio.io import MemoryFile
-
     with MemoryFile(ext=".vrt") as file:
         rasterio.shutil.copy(dataset, file.name, driver="VRT")
         text = file.read().decode("utf-8", "replace")
@@ -62,8 +62,6 @@ def _gdal_table(band: ElementTree.Element) -> Legend:
 def _arcgis_table(path: Path) -> Legend:
     import pyogrio
 
-    from pymc_hb.io.labels.layers import read_attributes
-
     tables = (path.with_name(stem + ".vat.dbf") for stem in (path.name, path.stem))
     if (table := next(filter(Path.is_file, tables), None)) is None:
         return {}, {}
@@ -91,12 +89,6 @@ def read_legend(dataset: Any) -> Legend:
     legends = [_gdal_table(band), (listed, {})]
     if os.path.isfile(path):
         legends = [_qgis_style(path), legends[0], _arcgis_table(path), legends[1]]
-    return (
-        {value: name.strip() for names, _ in legends for value, name in names.items() if name},
-        {
-            value: color
-            for _, colors in reversed(legends)
-            for value, color in colors.items()
-            if len(color) == 7 and color[0] == "#"
-        },
-    )
+    names = {value: name.strip() for some, _ in legends for value, name in some.items() if name}
+    colors = (pair for _, some in reversed(legends) for pair in some.items())
+    return names, {value: color for value, color in colors if len(color) == 7 and color[0] == "#"}

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.bands import is_wavelength_name, to_nanometres, widths_in_nanometres
 from pymc_hb.io.files import find_name, listing, obvious_name, plain
 from pymc_hb.io.quality import is_quality_band
 from pymc_hb.io.rasters import netcdf_grid
 from pymc_hb.io.rasters.array_cubes import IMAGE_NAMES, MAP_NAMES
 from pymc_hb.io.rasters.raster import Raster, Selection
-from pymc_hb.io.wavelengths import is_wavelength_name, to_nanometres, widths_in_nanometres
 
 _NOT_A_BAND = re.compile(
     r"(lat|latitude|lon|longitude|elev|elevation|dem|glt[xy]|scl|qa.*|labels?)"
@@ -40,11 +40,8 @@ class Layout:
         kept = [dim for dim in (self.y, self.x, self.time, self.band) if dim]
         parts = []
         for variable in variables:
-            picks = {
-                dim: self.dates if dim == self.time else 0
-                for dim in variable.dims
-                if dim == self.time or dim not in kept
-            }
+            picks: dict[Any, Any] = {dim: 0 for dim in variable.dims if dim not in kept}
+            picks |= {self.time: self.dates} if self.time else {}
             parts.append(variable.isel(picks).transpose(*kept).data)
         values = parts[0] if len(parts) == 1 else np.stack(parts, axis=-1)
         return values if values.ndim == 3 else values.reshape(*values.shape[:2], -1)
@@ -64,22 +61,15 @@ def find_layout(source: str, variables: Variables, request: Selection) -> Layout
     axes = {dim: netcdf_grid.spatial_axis(variable, dim) for dim in dims}
     band = None
     if len(dims) == 3:
-        spectral = {
-            v.dims[0] for n, v in variables.items() if v.ndim == 1 and is_wavelength_name(n)
-        }
+        waves = [v.dims[0] for n, v in variables.items() if v.ndim == 1 and is_wavelength_name(n)]
         others = [dim for dim in dims if axes[dim] is None] or dims
-        named = [
-            dim
-            for dim in others
-            if dim in spectral or re.search("band|wav|chan|layer", dim.lower())
-        ]
+        named = [d for d in others if d in waves or re.search("band|wav|chan|layer", d.lower())]
         band = (named or others)[-1]
     y, x = (dim for dim in dims if dim != band)
     if axes[y] == "x" or axes[x] == "y":
         y, x = x, y
-    return Layout(
-        tuple(names), y, x, band, time, _chosen_dates(source, variable, time, request.time)
-    )
+    dates = _chosen_dates(source, variable, time, request.time)
+    return Layout(tuple(names), y, x, band, time, dates)
 
 
 def _is_time(variable: xr.DataArray, dim: str) -> bool:
@@ -90,9 +80,8 @@ def _is_time(variable: xr.DataArray, dim: str) -> bool:
 
 
 def _dates(variable: xr.DataArray, time: str) -> list[str]:
-    values = xr.decode_cf(xr.Dataset({"dates": variable[time].variable.to_base_variable()}))[
-        "dates"
-    ].values
+    stored = xr.Dataset({"dates": variable[time].variable.to_base_variable()})
+    values = xr.decode_cf(stored)["dates"].values
     if values.dtype.kind != "M":
         return list(map(str, values))
     days = np.datetime_as_string(values, "D").tolist()
@@ -104,11 +93,9 @@ def _chosen_dates(source: str, variable: xr.DataArray, time: str | None, wanted:
         return slice(None)
     dates, text = _dates(variable, time) if time else [], str(wanted).replace(" ", "T")
     # 2023-05 stands for the only date in that month, and a time of day for its date.
-    found = [i for i, date in enumerate(dates) if date == text] or [
-        i
-        for i, date in enumerate(dates)
-        if "-" in date and (date.startswith(text) or text.startswith(date))
-    ]
+    near = (i for i, date in enumerate(dates) if date.startswith(text) or text.startswith(date))
+    found = [i for i, date in enumerate(dates) if date == text]
+    found = found or [i for i in near if "-" in dates[i]]
     if len(found) != 1:
         raise InputError(
             f"time (--time) must pick one date of {source}, got {wanted!r}. Its dates:"
@@ -148,11 +135,8 @@ def _choose(source: str, variables: Variables, request: Selection) -> list[str]:
     if request.kind == "map":
         maps = [name for name in planes if not netcdf_grid.is_geolocation(name)]
         maps = [name for name in maps if not name.startswith("location/")]  # EMIT's.
-        return [
-            obvious_name(
-                maps or (["mask"] if "mask" in usable else []) or usable, MAP_NAMES, **where
-            )
-        ]
+        maps = maps or (["mask"] if "mask" in usable else usable)
+        return [obvious_name(maps, MAP_NAMES, **where)]
     if cubes := [name for name in usable if ranks[name] > 2]:
         cubes = [name for name in cubes if not _NOT_A_BAND.fullmatch(plain(name))] or cubes
         return [obvious_name(cubes, IMAGE_NAMES, **where)]
@@ -173,13 +157,9 @@ def _band_variables(
     if len(bands) > 1:
         bands.sort(key=lambda name: _own_wavelength(variables[name]))
     else:
-        bands = [
-            name
-            for name in planes
-            if not _NOT_A_BAND.fullmatch(plain(name))
-            and not is_quality_band(name)
-            and "flag_meanings" not in variables[name].attrs
-        ] or planes
+        bands = [name for name in planes if not _NOT_A_BAND.fullmatch(plain(name))]
+        bands = [name for name in bands if "flag_meanings" not in variables[name].attrs]
+        bands = [name for name in bands if not is_quality_band(name)] or planes
         # Some stores list B10 before B2, and a band's place must not depend on the store.
         if all(re.fullmatch(r"\D*\d+\D?", plain(name)) for name in bands):
             bands.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(9), name))
@@ -209,15 +189,12 @@ def describe(
     """The raster with its grid and all that is said of its bands. `attrs` include the file's."""
     first = variables[layout.names[0]]
     grid = netcdf_grid.find_grid(source, first, (layout.y, layout.x), variables, attrs)
-    cube = Raster(
-        source, grid, first.sizes[layout.band] if layout.band else len(layout.names), reader
-    )
+    count = first.sizes[layout.band] if layout.band else len(layout.names)
+    cube = Raster(source, grid, count, reader)
     if layout.band:
         _describe_bands(cube, first, layout.band, variables, attrs)
     else:
-        cube.wavelengths = to_nanometres(
-            [_own_wavelength(variables[name]) for name in layout.names]
-        )
+        cube.wavelengths = to_nanometres([_own_wavelength(variables[n]) for n in layout.names])
         cube.band_names = [name.rpartition("/")[2] for name in layout.names]
     if layout.time and len(dates := _dates(first, layout.time)[layout.dates]) > 1:
         names = cube.band_names or [str(i + 1) for i in range(cube.n_bands)]
@@ -240,11 +217,8 @@ def _describe_bands(
 ) -> None:
     """Names, wavelengths and bad bands, which EMIT keeps in another group than the cube."""
     vectors = {n: v for n, v in variables.items() if v.dims == (band,) and v.size == cube.n_bands}
-    texts = [
-        v.values
-        for n, v in vectors.items()
-        if v.dtype.kind in "OUST" and (n == band or re.fullmatch("bandnames?|maskbands", plain(n)))
-    ]
+    named = (n for n in vectors if n == band or re.fullmatch("bandnames?|maskbands", plain(n)))
+    texts = [vectors[name].values for name in named if vectors[name].dtype.kind in "OUST"]
     # rioxarray keeps the bands' descriptions in an attribute.
     for names in [*texts, np.asarray(attrs.get("long_name"))]:
         if names.shape == (cube.n_bands,) and cube.band_names is None:
@@ -254,28 +228,21 @@ def _describe_bands(
         if plain(name) in _GOOD_BAND_NAMES:
             cube.good = vector.values != 0
         elif is_wavelength_name(name) and cube.wavelengths is None:
-            values = vector.values.astype(float)
-            known = to_nanometres(
-                values[~np.isnan(values)], str(vector.attrs.get("units", "")) or name
-            )
+            values, unit = vector.values.astype(float), str(vector.attrs.get("units", ""))
+            known = to_nanometres(values[~np.isnan(values)], unit or name)
             if known is not None:
                 values[~np.isnan(values)] = known
                 cube.wavelengths = values
     for key, value in attrs.items():
         if cube.wavelengths is None and is_wavelength_name(key) and np.size(value) == cube.n_bands:
-            cube.wavelengths = (
-                to_nanometres(value) if np.asarray(value).dtype.kind in "uif" else None
-            )
+            is_numeric = np.asarray(value).dtype.kind in "uif"
+            cube.wavelengths = to_nanometres(value) if is_numeric else None
     if cube.wavelengths is None and band in variable.coords and variable[band].dtype.kind in "uif":
         # A coordinate called "band" usually numbers the bands, unless it is too large for that.
         centres, unit = variable[band].values, plain(str(variable[band].attrs.get("units", "")))
         if is_wavelength_name(unit) or (not unit and "band" in band and centres.min() > 300):
             cube.wavelengths = to_nanometres(centres, unit)
-    widths = (
-        v.values.astype(float)
-        for n, v in numbers.items()
-        if plain(n) in ("fwhm", "fullwidthhalfmax")
-    )
+    widths = (v.values for n, v in numbers.items() if plain(n) in ("fwhm", "fullwidthhalfmax"))
     cube.widths = widths_in_nanometres(next(widths, None), cube.wavelengths)
 
 

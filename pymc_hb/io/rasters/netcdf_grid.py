@@ -1,7 +1,5 @@
 """Where a netCDF variable lies: its coordinates and CRS."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
@@ -29,10 +27,8 @@ def spatial_axis(variable: xr.DataArray, dim: str) -> str | None:
     """Whether a dimension runs along "x" or "y", or None if nothing says so."""
     attrs = variable[dim].attrs if dim in variable.coords else {}
     words = [plain(str(word)) for word in (attrs.get("axis"), attrs.get("standard_name"), dim)]
-    matches = (
-        axis for word in words for axis, names in _AXIS_NAMES.items() if re.fullmatch(names, word)
-    )
-    return next(matches, None)
+    found = (x for word in words for x, names in _AXIS_NAMES.items() if re.fullmatch(names, word))
+    return next(found, None)
 
 
 def is_geolocation(name: str) -> bool:
@@ -89,36 +85,27 @@ def find_grid(
     by_name = {name.rpartition("/")[2]: item for name, item in variables.items()}
     mapping = next((by_name[name].attrs for name in mapping_names if name in by_name), {})
     # GDAL's Zarr driver keeps the CRS in an attribute of its own.
-    crs = (
-        stated_crs(mapping)
-        or stated_crs(attrs)
-        or stated_crs({"crs": attrs.get("_CRS", {}).get("wkt", "")})
-    )
+    in_zarr = {"crs": attrs.get("_CRS", {}).get("wkt", "")}
+    crs = stated_crs(mapping) or stated_crs(attrs) or stated_crs(in_zarr)
     if crs is None and "epsg" in by_name and by_name["epsg"].ndim == 0:
         crs = stated_crs({"epsg": by_name["epsg"].item()})
     stated = stated_transform(mapping, attrs)
     axes = [by_name[dim] for dim in dims if dim in by_name and by_name[dim].ndim == 1]
     is_metric = crs is None or crs.linear_units in ("metre", "meter")
-    centres = [
-        axis.values
-        * (1000 if is_metric and re.fullmatch("km|kilomet.*", str(axis.attrs.get("units"))) else 1)
-        for axis in axes
-        if axis.dtype.kind in "uif"
-    ]
+    in_km = [is_metric and re.fullmatch("km|kilomet.*", str(x.attrs.get("units"))) for x in axes]
+    pairs = zip(axes, in_km, strict=True)
+    centres = [x.values * (1000 if km else 1) for x, km in pairs if x.dtype.kind in "uif"]
     if len(centres) < 2 or min(shape) == 1:
         return Grid(shape) if stated is None or stated.is_identity else Grid(shape, stated, crs)
     crs = _crs_of_coordinates(source, crs, axes, [stated_crs(attrs), stated_crs(variable.attrs)])
     if crs is None and all(v[0] in (0, 0.5, 1) and np.all(np.diff(v) == 1) for v in centres):
         return Grid(shape)  # The coordinates only count pixels.
-    if turn := Grid(shape, None, crs).turn:  # Longitudes may jump at the antimeridian.
-        centres[1] = (
-            np.unwrap(centres[1].astype(float), period=turn) if shape[1] > 2 else centres[1]
-        )
+    # Longitudes may jump at the antimeridian.
+    if (turn := Grid(shape, None, crs).turn) and shape[1] > 2:
+        centres[1] = np.unwrap(centres[1].astype(float), period=turn)
     y_step, x_step = (_step(values) for values in centres)
     if y_step is None or x_step is None:
-        warn_input(
-            f"{source}: {y} and {x} are not evenly spaced, so the image is not georeferenced."
-        )
+        warn_input(f"{source}: {y} and {x} are not evenly spaced, so it is not georeferenced.")
         return Grid(shape)
     west, north = float(centres[1][0]) - x_step / 2, float(centres[0][0]) - y_step / 2
     transform = as_stated(Affine(x_step, 0, west, 0, y_step, north), shape, mapping, attrs)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from pymc_hb.errors import MAX_BANDS, InputError
+from pymc_hb.errors import MAX_BANDS, InputError, warn_input
 from pymc_hb.io.files import reading
 from pymc_hb.io.grid import Grid
 
@@ -30,9 +31,8 @@ def check_size(name: str, shape: tuple[int, int], n_bands: int, is_whole: bool =
     if rows * columns * n_bands == 0:
         raise InputError(f"{name} holds no values: it has {size}.")
     if n_bands > MAX_BANDS or (is_whole and rows * columns > MAX_PIXELS):
-        raise InputError(
-            f"{name} has {size}. The limits are {MAX_BANDS} bands and {MAX_PIXELS:,} pixels."
-        )
+        limits = f"{MAX_BANDS} bands and {MAX_PIXELS:,} pixels"
+        raise InputError(f"{name} has {size}. The limits are {limits}.")
 
 
 @dataclass(frozen=True)
@@ -82,12 +82,16 @@ class Raster:
         """Those bands, in that order."""
         known = {n: x for n in ("wavelengths", "widths") if (x := getattr(self, n)) is not None}
         return replace(
-            self.read_by(_SomeBands(self, bands), self.grid),
+            self.read_by(partial(self._some, bands), self.grid),
             n_bands=len(bands),
             good=self.per_band(self.good)[bands],
             band_names=self.band_names and [self.band_names[i] for i in bands],
             **{name: values[bands] for name, values in known.items()},
         )
+
+    def _some(self, some: np.ndarray, rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
+        wanted, order = np.unique(some[bands], return_inverse=True)
+        return self.read(rows, columns, wanted)[..., order]
 
     def per_band(self, values: ArrayLike) -> np.ndarray:
         """One of the band properties, with shape (band,)."""
@@ -101,9 +105,10 @@ class Raster:
             stored = self.read_stored(rows, columns, bands)
         if stored.dtype.kind not in "buif":
             raise InputError(f"{self.name} holds {stored.dtype} values; expected real numbers.")
-        nodata, gain, offset = (
-            self.per_band(item)[bands] for item in (self.nodata, self.gain, self.offset)
+        nodata, gain, offset = np.broadcast_arrays(
+            self.per_band(self.nodata), self.gain, self.offset
         )
+        nodata, gain, offset = nodata[bands], gain[bands], offset[bands]
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.array(stored, dtype=dtype, order="C")
             if stored.dtype.kind == "f":
@@ -134,16 +139,6 @@ class Raster:
 
 
 @dataclass(frozen=True)
-class _SomeBands:
-    source: Raster
-    bands: np.ndarray
-
-    def __call__(self, rows: slice, columns: slice, bands: np.ndarray) -> np.ndarray:
-        wanted, order = np.unique(self.bands[bands], return_inverse=True)
-        return self.source.read(rows, columns, wanted)[..., order]
-
-
-@dataclass(frozen=True)
 class AxesReader:
     """Reads windows from anything that takes a tuple of slices.
 
@@ -161,3 +156,34 @@ class AxesReader:
         block = block.transpose(order)
         block = block.reshape(*block.shape[:2], span.stop - span.start)
         return block if block.shape[2] == len(bands) else block[..., bands - span.start]
+
+
+def is_scaled_already(name: str, stored: np.ndarray, gain: Any, offset: Any) -> bool:
+    """Whether some `stored` floats are values that kept the scale of the numbers they came from.
+
+    Packed numbers are whole, unless they were resampled, and the gain spreads them out.
+    """
+    stored = stored[np.isfinite(stored)]
+    if np.all(np.equal(gain, 1)) or not (fractions := stored[stored % 1 != 0]).size:
+        return False
+    if abs(fractions).max() * np.max(np.abs(gain)) > 0.02 * max(np.max(np.abs(offset)), 1):
+        return False
+    warn_input(
+        f"{name} declares the scale {np.ravel(gain)[0]:g}, but its values have been scaled already,"
+        " so they are taken as they are."
+    )
+    return True
+
+
+def check_reflectance(name: str, spectra: np.ndarray, wavelengths: np.ndarray | None) -> None:
+    """Warn if some `spectra` (n, d) look like reflectance, but a band is mostly below zero."""
+    if wavelengths is None:
+        return
+    spectra = spectra[:, wavelengths < 2500]
+    if not (spectra := spectra[np.isfinite(spectra).all(1)]).size or abs(spectra).max() > 2:
+        return
+    if (lowest := np.median(spectra, 0).min()) < -0.01:
+        warn_input(
+            f"{name}: a band's reflectance is mostly negative, about {lowest:.2f}. An offset may"
+            " have been taken off twice, as happens where a catalogue misstates it."
+        )

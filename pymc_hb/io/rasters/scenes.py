@@ -1,22 +1,17 @@
 """Several files or items as one image: scenes of one overpass side by side, and dates in turn."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from pymc_hb.errors import warn_input
-from pymc_hb.io.band_names import by_date
+from pymc_hb.io.bands import by_date
 from pymc_hb.io.rasters import landsat, sentinel
 from pymc_hb.io.rasters.alignment import mosaic, stack
 from pymc_hb.io.rasters.raster import Raster
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 OVERPASS = np.timedelta64(20, "m")
 """A satellite passes over any image within this time, and needs longer to come round again."""
@@ -45,9 +40,8 @@ def with_known_band(cube: Raster) -> Raster:
         known = sentinel.BANDS.get(f"B{file['band']}")
     if known is None:
         return cube
-    return replace(
-        cube, wavelengths=np.array([known[0]], float), widths=np.array([known[1]], float)
-    )
+    centres, widths = np.array([known], float).T
+    return replace(cube, wavelengths=centres, widths=widths)
 
 
 def joined(cubes: list[Raster], pixel_size: float | None) -> Raster:
@@ -82,12 +76,9 @@ def with_overpasses_joined(image: xr.DataArray) -> xr.DataArray:
         return image
     warn_input("Times that belong to one overpass are joined as a mosaic.")
     turns = range(max(map(len, groups.values())))
-    layers = [
-        image.isel(band=[own[min(i, len(own) - 1)] for own in groups.values()]) for i in turns
-    ]
+    layers = [image.isel(band=[x[min(i, len(x) - 1)] for x in groups.values()]) for i in turns]
     values = reduce(lambda first, other: first.fillna(other), (x.variable for x in layers))
     shown = [f"{day}_{name}" if len(set(starts)) > 1 else name for day, name in groups]
     image = layers[0].copy(data=values.data).assign_coords(band_name=("band", shown))
-    return image.assign_coords(band=np.arange(1, len(shown) + 1)).assign_attrs(
-        source_bands=len(shown)
-    )
+    image = image.assign_coords(band=np.arange(1, len(shown) + 1))
+    return image.assign_attrs(source_bands=len(shown))

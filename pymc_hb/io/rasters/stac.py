@@ -1,14 +1,29 @@
-"""STAC items: their bands, with the names, scales and mask that the item gives them."""
+"""STAC items, versions 1.0 and 1.1: their bands, with the names, scales and mask that they give."""
 
+import base64
+import json
+import os
 import re
+import urllib.request
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urljoin, urlsplit
 
 import numpy as np
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.addresses import Address
-from pymc_hb.io.files import find_name, listing, located, obvious_name, reading
+from pymc_hb.io.bands import to_nanometres, widths_in_nanometres
+from pymc_hb.io.files import (
+    Address,
+    find_name,
+    first_bytes,
+    is_address,
+    listing,
+    located,
+    obvious_name,
+    reading,
+)
 from pymc_hb.io.quality import (
     Coding,
     coding_of,
@@ -21,10 +36,77 @@ from pymc_hb.io.quality import (
 from pymc_hb.io.rasters import landsat, sentinel
 from pymc_hb.io.rasters.alignment import align, stack
 from pymc_hb.io.rasters.downloads import RASTER_SUFFIXES
-from pymc_hb.io.rasters.gdal import open_gdal
+from pymc_hb.io.rasters.gdal import open_gdal, patience
 from pymc_hb.io.rasters.raster import Raster, Selection
-from pymc_hb.io.rasters.stac_items import read_item
-from pymc_hb.io.wavelengths import to_nanometres, widths_in_nanometres
+
+LARGEST_ITEM = 50_000_000
+
+
+def is_item_object(source: Any) -> bool:
+    return "stac_version" in source if isinstance(source, dict) else hasattr(source, "get_assets")
+
+
+def is_item(source: Any) -> bool:
+    if not isinstance(source, Path | Address):
+        return is_item_object(source)
+    is_json = source.suffix.lower() in (".json", ".geojson")
+    if isinstance(source, Path):
+        return is_json and b'"stac_version"' in first_bytes(source, 10_000_000)
+    is_listed = re.search("/items/[^/]+$", str(source))
+    return is_json or (bool(is_listed) and source.suffix.lower() not in RASTER_SUFFIXES)
+
+
+def as_sources(source: Any) -> list[Any]:
+    """A list, the items of a search's result, or else the one source."""
+    if isinstance(source, dict) and source.get("type") == "FeatureCollection":
+        return list(source.get("features", ()))
+    is_many = isinstance(source, list | tuple) or type(source).__name__ == "ItemCollection"
+    return list(source) if is_many else [source]
+
+
+def _fetched(address: Address) -> bytes:
+    parts = urlsplit(address.text)
+    if parts.scheme not in ("http", "https"):
+        raise InputError(f"{address}: a STAC item must be a file or an http(s) address.")
+    login, _, host = parts.netloc.rpartition("@")
+    request = urllib.request.Request(parts._replace(netloc=host).geturl())
+    if login:
+        secret = base64.b64encode(unquote(login).encode()).decode()
+        request.add_unredirected_header("Authorization", f"Basic {secret}")
+    with urllib.request.urlopen(request, timeout=patience()) as answer:
+        return answer.read(LARGEST_ITEM)
+
+
+def _resolved(href: str, home: str | None) -> str:
+    """An href is a URL, even where it leads to a file. The item's own path is none."""
+    if home and is_address(home) and not is_address(href):
+        return urljoin(home, href)
+    if is_address(href) and not href.startswith("file:"):
+        return href
+    folder, path = os.path.dirname(home or ""), re.sub("^file:(//)?", "", href)
+    plain, decoded = (os.path.normpath(os.path.join(folder, x)) for x in (path, unquote(path)))
+    return plain if os.path.exists(plain) else decoded
+
+
+def read_item(source: Any) -> dict[str, Any]:
+    """From a file, an address, a dict or a pystac object."""
+    home = None
+    if isinstance(source, Address):
+        home, source = source.text, json.loads(_fetched(source))
+    elif isinstance(source, Path):
+        home, source = str(source), json.loads(source.read_bytes())
+    elif not isinstance(source, dict):
+        source = source.to_dict(transform_hrefs=False)
+    if source.get("type") != "Feature" or "assets" not in source:
+        raise InputError(
+            f"{Address(home or 'The object').name} is a {source.get('type', 'document')}, and a"
+            " STAC item is needed. Give one of its items, or a list of them."
+        )
+    links = (link["href"] for link in source.get("links", ()) if link.get("rel") == "self")
+    home = home or next(links, None)
+    assets = {k: a | {"href": _resolved(a["href"], home)} for k, a in source["assets"].items()}
+    return source | {"assets": assets, "properties": source.get("properties") or {}}
+
 
 _PICTURES = {"thumbnail", "overview", "visual", "preview", "rendered_preview"}
 _NOT_IN_SPECTRUM = re.compile(r"(?i)(.*_)?(pan(chromatic)?|lwir.*|thermal.*)")
@@ -51,9 +133,8 @@ class _Asset:
         bands = []
         for index in range(max(1, *map(len, lists))):
             own = [part[index] for part in lists if index < len(part)]
-            said = (
-                x for part in (shared, asset, *own) if isinstance(part, dict) for x in part.items()
-            )
+            parts = (part for part in (shared, asset, *own) if isinstance(part, dict))
+            said = (pair for part in parts for pair in part.items())
             bands.append({re.sub("^(eo|raster):", "", n): x for n, x in said if x is not None})
         return cls(key, asset["href"], asset.get("roles") or [], bands)
 
@@ -121,18 +202,13 @@ def open_item(source: Any, request: Selection) -> Raster:
     if request.variable is not None:
         chosen = _named(assets, request, name)
     elif request.kind == "map":
-        chosen = [
-            ((coded or [assets[obvious_name(list(assets), ("data", "map"), **where)]])[0], None)
-        ]
+        own = coded or [assets[obvious_name(list(assets), ("data", "map"), **where)]]
+        chosen = [(own[0], None)]
     else:
-        chosen = [
-            (a, None)
-            for a in _spectral([a for a in assets.values() if a not in coded], request, name)
-        ]
-    cubes = [_open_asset(asset, properties, request.kind) for asset, _ in chosen]
-    cubes = [
-        x if i is None else x.only(np.array([i])) for x, (_, i) in zip(cubes, chosen, strict=True)
-    ]
+        others = [asset for asset in assets.values() if asset not in coded]
+        chosen = [(asset, None) for asset in _spectral(others, request, name)]
+    opened = ((_open_asset(asset, properties, request.kind), band) for asset, band in chosen)
+    cubes = [cube if band is None else cube.only(np.array([band])) for cube, band in opened]
     if any("watt" in str(asset.bands[0].get("unit")).lower() for asset, _ in chosen):
         warn_input(
             f"{name} gives radiance, not reflectance. For that, download the product and open its"
@@ -167,9 +243,8 @@ def _spectral(assets: list[_Asset], request: Selection, name: str) -> list[_Asse
                 f" {request.option}."
             )
         # The keys of a JSON object have no order.
-        assets = sorted(
-            bands, key=lambda a: [int(n) for n in re.findall(r"(?i)b(?:and)?_?(\d+)", a.key)]
-        )
+        number = re.compile(r"(?i)b(?:and)?_?(\d+)")
+        assets = sorted(bands, key=lambda asset: list(map(int, number.findall(asset.key))))
     singles = [asset for asset in assets if len(asset.bands) == 1]
     if len(singles) < 2:
         keys = [asset.key for asset in assets if len(asset.bands) > 1] or [a.key for a in assets]
@@ -212,21 +287,16 @@ def _open_asset(asset: _Asset, properties: dict[str, Any], kind: Any) -> Raster:
     centres = to_nanometres(stated("center_wavelength"))
     if centres is not None:
         widths = widths_in_nanometres(stated("full_width_half_max"), centres)
-        if re.search(
-            r"(?i)sentinel.?2", f"{properties.get('constellation')} {properties.get('platform')}"
-        ):
+        mission = f"{properties.get('constellation')} {properties.get('platform')}"
+        if re.search(r"(?i)sentinel.?2", mission):
             nominal = [sentinel.BANDS.get(str(band.get("name")), (0, np.nan))[1] for band in bands]
-            widths = np.array(nominal) if np.isfinite(nominal).all() else widths
+            widths = np.array(nominal, float) if np.isfinite(nominal).all() else widths
         # No band of a spectrum is half as wide as its wavelength, or a hundredth of another.
-        is_sound = widths is not None and np.all(
-            widths < np.minimum(centres / 2, 100 * min(widths))
-        )
-        cube = replace(
-            cube, wavelengths=centres, widths=np.array(widths, float) if is_sound else None
-        )
-        cube = (
-            _known_product(cube, properties, "scale" in bands[0]) if centres.max() < 3000 else cube
-        )
+        if widths is not None and not np.all(widths < np.minimum(centres / 2, 100 * min(widths))):
+            widths = None
+        cube = replace(cube, wavelengths=centres, widths=widths)
+        if centres.max() < 3000:
+            cube = _known_product(cube, properties, "scale" in bands[0])
     # Earth Search goes on stating an offset that it has already taken from the stored numbers.
     is_shifted = properties.get("earthsearch:boa_offset_applied") and ".jp2" not in asset.href
     names = [band.get("name") or band.get("common_name") for band in bands]
@@ -234,12 +304,9 @@ def _open_asset(asset: _Asset, properties: dict[str, Any], kind: Any) -> Raster:
         cube.band_names = [asset.key if kind == "map" else asset.name]
     elif all(names) and len(asset.bands) > 1:
         cube.band_names = list(map(str, names))
-    return replace(
-        cube,
-        gain=stated("scale", cube.gain),
-        offset=0.0 if is_shifted else stated("offset", cube.offset),
-        nodata=stated("nodata", cube.nodata),
-    )
+    gain, nodata = stated("scale", cube.gain), stated("nodata", cube.nodata)
+    offset = 0.0 if is_shifted else stated("offset", cube.offset)
+    return replace(cube, gain=gain, offset=offset, nodata=nodata)
 
 
 def _masked(cube: Raster, quality: Raster) -> Raster:

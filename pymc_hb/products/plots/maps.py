@@ -7,11 +7,10 @@ from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
-from pymc_hb.inference.run import Run
+from pymc_hb.inference.run import SUSPECT, Run
 from pymc_hb.products.class_map import class_map
 from pymc_hb.products.fractions import NOT_EXPLAINED, fraction_name, is_unexplained
 from pymc_hb.products.ground import any_map
-from pymc_hb.products.label_issues import SUSPECT
 from pymc_hb.products.label_issues import label_issues as suspects
 from pymc_hb.products.palette import (
     class_colors,

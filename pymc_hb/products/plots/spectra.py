@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pymc_hb.inference.run import Run
-from pymc_hb.io.band_names import by_date
+from pymc_hb.io.bands import by_date
 from pymc_hb.products import importance
 from pymc_hb.products.palette import class_colors, cluster_colors, endmember_colors
 from pymc_hb.products.plots.canvas import add_legend, set_title

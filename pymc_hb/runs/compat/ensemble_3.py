@@ -9,11 +9,7 @@ from scipy.special import ndtr
 
 from custom_steps.toolkit import map_chunks
 from pymc_hb.runs.compat.kernels import third_smallest
-from pymc_hb.runs.compat.layers_3 import (
-    Layers,
-    scaled,
-    side_by_side,
-)
+from pymc_hb.runs.compat.layers_3 import Layers, scaled, side_by_side
 from pymc_hb.saved import Saved
 
 

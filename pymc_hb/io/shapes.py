@@ -1,5 +1,6 @@
-"""Labelled shapes, from a vector file or a table of coordinates, in an image's pixels."""
+"""Shapes with their attributes, from a vector file or a table, in an image's pixels."""
 
+import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,14 +11,11 @@ import shapely
 from rasterio.crs import CRS
 
 from pymc_hb.errors import InputError, warn_input
-from pymc_hb.io.addresses import Address
-from pymc_hb.io.files import first_bytes, listing, plain
-from pymc_hb.io.grid import Grid, describe_extent
-from pymc_hb.io.labels.layers import read_layer
-from pymc_hb.io.labels.projecting import projected
-from pymc_hb.io.text.geometries import is_shape, parse_shapes
-from pymc_hb.io.text.numbers import NumberFormat
-from pymc_hb.io.text.tables import TABLE_SUFFIXES, Row, Sheet, read_table, split_text
+from pymc_hb.io.files import Address, first_bytes, is_path, listing, located, plain, reading
+from pymc_hb.io.grid import Grid
+from pymc_hb.io.layers import ONE_LAYER, read_layer
+from pymc_hb.io.projecting import extent_of, in_pixels
+from pymc_hb.io.tables import TABLE_SUFFIXES, NumberFormat, Row, Sheet, read_table, split_text
 
 # The names of the (x, y) columns in each system.
 _COORDINATE_NAMES = {
@@ -54,6 +52,10 @@ class Shapes:
         numbers = {n: c for n, c in (self.typed or {}).items() if c.dtype.kind in "iuf"}
         return found | {name: column[index].item() for name, column in numbers.items()}
 
+    def polygons(self) -> np.ndarray:
+        areas = self.shapes[shapely.get_dimensions(self.shapes) == 2]
+        return areas[np.isfinite(shapely.bounds(areas)).all(axis=1)]
+
     def places(self, indices: np.ndarray) -> str:
         numbers = [self.lines[i] if self.lines else i + 1 for i in indices.tolist()]
         return f"{'line' if self.lines else 'feature'} {listing(numbers)}"
@@ -64,52 +66,48 @@ class Shapes:
         return f"{self.name}, {position}"
 
 
-def read_features(
-    path: Path | Address, grid: Grid, layer: str | None, option: str, prefer_pixels: bool = False
+def read_shapes(
+    source: Any,
+    grid: Grid,
+    layer: str | None = None,
+    option: str = ONE_LAYER,
+    by_rows: bool = False,
 ) -> Shapes:
-    """With `prefer_pixels`, a table's row and col count before its other coordinates."""
+    """From a file, a GeoDataFrame, a GeoSeries, or a DataFrame of coordinates.
+
+    With `by_rows`, a table's row and col count before its other coordinates.
+    """
+    if is_path(source) or isinstance(source, Address):
+        path = source if isinstance(source, Address) else located(source)
+        with reading(path):
+            return _from_file(path, grid, layer, option, by_rows)
+    with reading("the shapes"):
+        if not hasattr(source, "total_bounds"):
+            table = split_text("The DataFrame", "sep=,\n" + source.to_csv(index=False))
+            return _read_coordinates(table, grid, False)
+        kinds = source.dtypes.items() if source.ndim == 2 else ()
+        columns = {str(n): source[n].to_numpy() for n, kind in kinds if kind.name != "geometry"}
+        crs = CRS.from_wkt(source.crs.to_wkt()) if source.crs else None
+        shapes = shapely.force_2d(source.geometry.to_numpy())
+        return _features("The GeoDataFrame", shapes, columns, crs, grid)
+
+
+def _from_file(
+    path: Path | Address, grid: Grid, layer: str | None, option: str, prefer_pixels: bool
+) -> Shapes:
     if path.suffix.lower() in TABLE_SUFFIXES:
         if isinstance(path, Address):
             raise InputError(f"{path} is a table, which must be a file on this computer.")
         return _read_coordinates(read_table(path, layer, option), grid, prefer_pixels)
     shapes, columns, crs = read_layer(path, layer, option)
     # GDAL takes a GeoJSON without a CRS for degrees, and QGIS saves so what is drawn on a picture.
-    if (
-        grid.transform is None
-        and isinstance(path, Path)
-        and "json" in path.suffix.lower()
-        and b'"crs"' not in first_bytes(path, 4096)
-    ):
-        west, south, east, north = shapely.total_bounds(shapes)
-        if (
-            west >= -1
-            and east <= grid.shape[1] + 1
-            and -grid.shape[0] - 1 <= south < north - 1 <= 0
-        ):
+    if grid.transform is None and isinstance(path, Path) and "json" in path.suffix.lower():
+        (west, south, east, north), (height, width) = shapely.total_bounds(shapes), grid.shape
+        is_on_pixels = west >= -1 and east <= width + 1 and -height - 1 <= south < north - 1 <= 0
+        if is_on_pixels and b'"crs"' not in first_bytes(path, 4096):
             warn_input(f"{path.name} names no CRS, and is taken to be drawn on the image's pixels.")
             crs = None
     return _features(path.name, shapes, columns, crs, grid)
-
-
-def read_shapes(source: Path | Address | Any, grid: Grid) -> Shapes:
-    """The shapes of a file or a GeoDataFrame, where they are not labels."""
-    if isinstance(source, Path | Address):
-        return read_features(source, grid, None, "a file with one layer")
-    return from_frame(source, grid)
-
-
-def from_frame(frame: Any, grid: Grid) -> Shapes:
-    """The features of a GeoDataFrame, a GeoSeries, or a DataFrame of coordinates."""
-    if not hasattr(frame, "total_bounds"):
-        return _read_coordinates(
-            split_text("The DataFrame", "sep=,\n" + frame.to_csv(index=False)), grid, False
-        )
-    kinds = frame.dtypes.items() if frame.ndim == 2 else ()
-    columns = {str(name): frame[name].to_numpy() for name, kind in kinds if kind.name != "geometry"}
-    crs = CRS.from_wkt(frame.crs.to_wkt()) if frame.crs else None
-    return _features(
-        "The GeoDataFrame", shapely.force_2d(frame.geometry.to_numpy()), columns, crs, grid
-    )
 
 
 def _features(
@@ -117,35 +115,20 @@ def _features(
 ) -> Shapes:
     fields = {key: [_as_text(value) for value in column] for key, column in columns.items()}
     extent, shapes = extent_of(name, shapes, crs), in_pixels(name, shapes, crs, grid)
-    return Shapes(
-        name,
-        shapes,
-        fields,
-        extent,
-        NumberFormat(name, "."),
-        typed=columns,
-        has_crs=crs is not None,
-    )
+    return Shapes(name, shapes, fields, extent, NumberFormat(name, "."), None, columns, bool(crs))
 
 
 def _read_coordinates(table: Sheet, grid: Grid, prefer_pixels: bool) -> Shapes:
     """Read a table with a header, and in each row a pair of coordinates or a shape as text."""
     header, pairs = _find_header(table)
-    rows = [
-        row
-        for row in table.rows
-        if row.line > header.line and not row.is_comment and row.cells != header.cells
-    ]
-    table.check_width(rows, len(header.cells))
+    rows = table.rows_under(header)
     table.warn_of_comments(header.line, len(header.cells))
     if "wkt" in pairs:
         shapes, crs = parse_shapes(table.name, [(row[pairs["wkt"][0]], row.line) for row in rows])
         if crs is None and grid.crs and np.all(abs(shapely.total_bounds(shapes)) <= (360, 90) * 2):
             crs = CRS.from_epsg(4326)
-        extent, shapes = (
-            extent_of(table.name, shapes, crs),
-            in_pixels(table.name, shapes, crs, grid),
-        )
+        extent = extent_of(table.name, shapes, crs)
+        shapes = in_pixels(table.name, shapes, crs, grid)
     else:
         shapes, extent = _points(table, header, rows, pairs, grid, prefer_pixels)
     coordinate_columns = {column for pair in pairs.values() for column in pair}
@@ -177,9 +160,8 @@ def _points(
     system = next(name for name in preference if name in pairs)
     if system == "pixels" and "map" in pairs and grid.transform is None and not prefer_pixels:
         others = read("map")
-        if np.all((others.T >= 0) & (grid.shape[::-1] > others.T)) and np.any(
-            abs(others - read("pixels")) >= 1
-        ):
+        is_inside = np.all((others.T >= 0) & (grid.shape[::-1] > others.T))
+        if is_inside and np.any(abs(others - read("pixels")) >= 1):
             names = [" and ".join(header[i] for i in pairs[key]) for key in ("pixels", "map")]
             # Surveys number their samples and their lines.
             system = "map" if "sample" in names[0].lower() else "pixels"
@@ -194,21 +176,16 @@ def _points(
     extent = extent_of(table.name, shapes, crs)
     if system != "pixels":
         return in_pixels(table.name, shapes, crs, grid), extent
-    return shapes, (
-        f"rows {np.nanmin(y):g} to {np.nanmax(y):g} and columns {np.nanmin(x):g} to "
-        f"{np.nanmax(x):g}, counted from 0"
-    )
+    down, across = (f"{np.nanmin(axis):g} to {np.nanmax(axis):g}" for axis in (y, x))
+    return shapes, f"rows {down} and columns {across}, counted from 0"
 
 
 def _find_header(table: Sheet) -> tuple[Row, dict[str, tuple[int, int]]]:
     """The first row that names coordinates, and their columns in each system that it has."""
     for row in table.rows[:100]:
-        pairs = {}
+        pairs, cells = {}, list(map(_bare, row.cells))
         for system, patterns in _COORDINATE_NAMES.items():
-            x, y = (
-                [i for i, cell in enumerate(row.cells) if re.fullmatch(pattern, _bare(cell))]
-                for pattern in patterns
-            )
+            x, y = ([i for i, c in enumerate(cells) if re.fullmatch(p, c)] for p in patterns)
             if x and y:
                 pairs[system] = (x[0], y[0])
         if "wkt" in pairs and not any(is_shape(r[pairs["wkt"][0]]) for r in table.rows[:200]):
@@ -236,20 +213,41 @@ def _as_text(value: Any) -> str:
     return "" if value is None or str(value) in ("<NA>", "NaT") else " ".join(str(value).split())
 
 
-def extent_of(name: str, shapes: np.ndarray, crs: CRS | None) -> str:
-    if not shapely.get_num_coordinates(shapes).any():
-        raise InputError(f"{name} has no shapes or coordinates, so it holds no labels.")
-    return describe_extent(tuple(shapely.total_bounds(shapes)), crs)
+_WKB = re.compile(r"0[01][\da-fA-F]{40,}")
 
 
-def in_pixels(name: str, shapes: np.ndarray, crs: CRS | None, grid: Grid) -> np.ndarray:
-    if grid.transform is not None:
-        return projected(shapes, crs, grid)
-    if crs is not None:
-        raise InputError(
-            f"{name} is in map coordinates, {extent_of(name, shapes, crs)}, but the image is "
-            f"{grid.extent()}. Give the labels as a raster, or as a CSV with row and col."
-        )
-    # QGIS draws an image without georeferencing below the x axis.
-    is_below_axis = shapely.total_bounds(shapes)[1] < 0 and shapely.total_bounds(shapes)[3] <= 0
-    return shapely.transform(shapes, lambda xy: xy * (1, -1)) if is_below_axis else shapes
+def is_shape(cell: str) -> bool:
+    found = re.search(r"(?i)(point|polygon|string)\s*z?\s*\(|[\"']coordinates[\"']", cell)
+    return bool(found or _WKB.fullmatch(cell))
+
+
+def _parse(cell: str) -> tuple[Any, str | None]:
+    if cell.startswith("{"):
+        found = json.loads(cell if '"' in cell else cell.replace("'", '"'))
+        # Earth Engine names the CRS of a shape that is not in degrees.
+        crs = (found.get("crs") or {}).get("properties", {}).get("name")
+        return shapely.from_geojson(json.dumps(found.get("geometry", found))), crs
+    if _WKB.fullmatch(cell):
+        shape = shapely.from_wkb(cell)
+        return shape, f"EPSG:{code}" if (code := shapely.get_srid(shape)) else None
+    system, _, text = cell.rpartition(";")
+    crs = system.upper().replace("SRID=", "EPSG:")
+    return shapely.from_wkt(" ".join(text.split())), crs or None
+
+
+def parse_shapes(name: str, cells: list[tuple[str, int]]) -> tuple[np.ndarray, CRS | None]:
+    """The shapes of cells with their line numbers, None for an empty one, and any CRS they name."""
+    shapes, systems = np.full(len(cells), None), set()
+    for index, (cell, line) in enumerate(cells):
+        if not cell:
+            continue
+        try:
+            shapes[index], system = _parse(cell)
+        except (ValueError, shapely.errors.ShapelyError) as error:
+            problem = f"{cell[:40]!r} is not a shape in WKT or GeoJSON"
+            raise InputError(f"{name}, line {line}: {problem}.") from error
+        systems.add(system)
+    if len(systems) > 1:
+        raise InputError(f"{name} has shapes in several CRSs: {listing(systems)}. Use one.")
+    system = next(iter(systems), None)
+    return shapely.force_2d(shapes), CRS.from_user_input(system) if system else None

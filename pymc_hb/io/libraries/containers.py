@@ -1,17 +1,20 @@
-"""ENVI spectral libraries, and libraries in MATLAB, NumPy and HDF5 files."""
+"""Libraries in ENVI, MATLAB, NumPy and HDF5 files or in EnMAP-Box's GeoJSON, with their columns."""
 
+import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pymc_hb.errors import InputError, warn_input
+from pymc_hb.io.bands import is_wavelength_name, to_nanometres
 from pymc_hb.io.files import find_name, listing, obvious_name, plain
-from pymc_hb.io.libraries.library import Library, from_series, has_series_in_columns
+from pymc_hb.io.libraries.library import Library, from_series, has_series_in_columns, joined
 from pymc_hb.io.rasters import envi
 from pymc_hb.io.rasters.array_cubes import Arrays, find_wavelengths
 from pymc_hb.io.rasters.arrays import describe_arrays, list_arrays
-from pymc_hb.io.rasters.envi_header import Header
-from pymc_hb.io.wavelengths import is_wavelength_name
+from pymc_hb.io.rasters.envi import Header
+from pymc_hb.io.tables import TABLE_SUFFIXES, is_number, read_table, read_text, usual_width
 
 _OPTION = "variable (--endmember-variable)"
 _USUAL_NAMES = ("m", "e", "m0", "endmembers", "endmember", "spectra", "library", "lib", "datalib")
@@ -37,9 +40,8 @@ def read_envi_library(header: Header, data: Path) -> Library:
     gain, offset = envi.scaling(header, n_bands) or (1.0, 0.0)
     names = header.words("spectra names")
     if names and len(names) != count:
-        warn_input(
-            f"{header.path.name} lists {len(names)} names for {count} spectra; they are ignored."
-        )
+        counts = f"{len(names)} names for {count} spectra"
+        warn_input(f"{header.path.name} lists {counts}; they are ignored.")
         names = []
     return Library(spectra * gain + offset, names or None, envi.wavelengths(header, n_bands))
 
@@ -52,9 +54,8 @@ def read_array_library(
     name = _choose(path, arrays, None if container == "npy" else variable, band_counts)
     array = arrays[name]
     if not array.is_numeric or len(array.lengths) not in (1, 2) or array.size > _LARGEST_LIBRARY:
-        raise InputError(
-            f"{path.name}: {describe_arrays({name: array})[0]} is not a matrix of spectra."
-        )
+        (found,) = describe_arrays({name: array})
+        raise InputError(f"{path.name}: {found} is not a matrix of spectra.")
     matrix = np.atleast_2d(array.load().squeeze()).astype(float)
     rows, columns = matrix.shape
     name_lists = _name_lists(arrays)
@@ -77,22 +78,15 @@ def read_array_library(
 def _choose(path: Path, arrays: Arrays, variable: str | None, band_counts: set[int]) -> str:
     if variable is not None:
         return find_name(variable, list(arrays), where=path.name, option=_OPTION)
-    numeric = {
-        name: array.lengths
-        for name, array in arrays.items()
-        if array.is_numeric
-        and (
-            len(arrays) == 1
-            or not (plain(name) in _NAME_VARIABLES[:-1] or is_wavelength_name(name))
-        )
-    }
-    candidates = [name for name, lengths in numeric.items() if len(lengths) == 2] or [
-        name for name, lengths in numeric.items() if len(lengths) == 1
-    ]
+    numeric = {name: array.lengths for name, array in arrays.items() if array.is_numeric}
+    for name in list(numeric) if len(arrays) > 1 else ():
+        if plain(name) in _NAME_VARIABLES[:-1] or is_wavelength_name(name):
+            del numeric[name]
+    matrices, vectors = ([n for n in numeric if len(numeric[n]) == rank] for rank in (2, 1))
+    candidates = matrices or vectors
     if not candidates:
-        raise InputError(
-            f"{path.name} holds no matrix of spectra; found {listing(describe_arrays(arrays))}."
-        )
+        found = listing(describe_arrays(arrays))
+        raise InputError(f"{path.name} holds no matrix of spectra; found {found}.")
     if not any(plain(name) in _USUAL_NAMES for name in candidates):
         candidates = [name for name in candidates if band_counts & {*numeric[name]}] or candidates
     return obvious_name(candidates, _USUAL_NAMES, where=path.name, option=_OPTION)
@@ -113,3 +107,63 @@ def _name_lists(arrays: Arrays) -> dict[int, list[str]]:
             continue
         lists[len(names)] = [name.replace("\0", " ").strip() for name in names]
     return lists
+
+
+def _profile(properties: dict[str, Any]) -> dict[str, Any] | None:
+    for value in properties.values():
+        found = json.loads(value) if isinstance(value, str) and value.startswith("{") else value
+        if isinstance(found, dict) and "y" in found:
+            return found
+    return None
+
+
+def _records(path: Path) -> list[dict[str, Any]]:
+    document = json.loads(read_text(path))
+    features = document.get("features", ()) if isinstance(document, dict) else ()
+    records = (feature.get("properties") or {} for feature in features)
+    return [record for record in records if _profile(record)]
+
+
+def read_profiles(path: Path) -> Library:
+    """Each feature's profile has wavelengths in `x`, values in `y` and good bands in `bbl`."""
+    records = _records(path)
+    profiles = [profile for record in records if (profile := _profile(record))]
+    if not profiles:
+        raise InputError(f"{path.name} holds no spectra: no feature has a profile with x and y.")
+    parts = [
+        Library(
+            np.where(profile.get("bbl") or True, np.array([profile["y"]], float), np.nan),
+            [str({plain(k): v for k, v in record.items()}.get("name") or "")],
+            to_nanometres(profile.get("x") or [], profile.get("xUnit") or ""),
+        )
+        for record, profile in zip(records, profiles, strict=True)
+    ]
+    return joined(path.name, parts)
+
+
+def read_columns(path: Path, names: list[str], sheet: str | None) -> dict[str, list[str]]:
+    """Attributes of the spectra `names`, from the library itself or a CSV of the same name."""
+    if path.suffix.lower() in (".geojson", ".json"):
+        records = _records(path)
+        return {key: [str(record.get(key) or "") for record in records] for key in records[0]}
+    table = path if path.suffix.lower() in TABLE_SUFFIXES else path.with_suffix(".csv")
+    if not table.is_file():
+        return {}
+    rows = read_table(table, sheet if table == path else None).rows
+    width = usual_width(rows)
+    start = next(i for i, row in enumerate(rows) if len(row.cells) >= width)
+    header, rows = rows[start], [row for row in rows[start + 1 :] if not row.is_comment]
+    named = ((i, key) for i, key in enumerate(header.cells) if not is_number(key))
+    columns = {key: [" ".join(row[i].split()) for row in rows] for i, key in named}
+    # The table may be sorted otherwise than the library, list more spectra, or be in long form.
+    for cells in columns.values():
+        if set(names) <= set(cells) and len(set(cells)) == len(cells):
+            order = [cells.index(name) for name in names]
+            return {key: [column[i] for i in order] for key, column in columns.items()}
+    if len(rows) == len(names):
+        return columns
+    for cells in (cells for cells in columns.values() if set(names) == set(cells)):
+        pairs = {key: {*zip(cells, column, strict=True)} for key, column in columns.items()}
+        own = {key: dict(found) for key, found in pairs.items() if len(dict(found)) == len(found)}
+        return {key: [by_name[name] for name in names] for key, by_name in own.items()}
+    return {}

@@ -6,7 +6,8 @@ import numpy as np
 import shapely
 from rasterio.crs import CRS
 
-from pymc_hb.io.grid import Grid, unwrapped
+from pymc_hb.errors import InputError
+from pymc_hb.io.grid import Grid, describe_extent, unwrapped
 
 MARGIN, STEP = 1 / 120, 1 / 36_000
 """In turns of the Earth: what is kept around the image, and the longest straight edge."""
@@ -54,3 +55,22 @@ def projected(shapes: np.ndarray, crs: CRS | None, grid: Grid) -> np.ndarray:
         is_lost = is_far & ~(is_off & np.isfinite(left + top + right + bottom))
     found[is_lost] = shapely.transform(shapes[is_lost], lambda xy: xy + FAR_AWAY)
     return found
+
+
+def extent_of(name: str, shapes: np.ndarray, crs: CRS | None) -> str:
+    if not shapely.get_num_coordinates(shapes).any():
+        raise InputError(f"{name} has no shapes or coordinates, so it holds no labels.")
+    return describe_extent(tuple(shapely.total_bounds(shapes)), crs)
+
+
+def in_pixels(name: str, shapes: np.ndarray, crs: CRS | None, grid: Grid) -> np.ndarray:
+    if grid.transform is not None:
+        return projected(shapes, crs, grid)
+    if crs is not None:
+        raise InputError(
+            f"{name} is in map coordinates, {extent_of(name, shapes, crs)}, but the image is "
+            f"{grid.extent()}. Give the labels as a raster, or as a CSV with row and col."
+        )
+    # QGIS draws an image without georeferencing below the x axis.
+    is_below_axis = shapely.total_bounds(shapes)[1] < 0 and shapely.total_bounds(shapes)[3] <= 0
+    return shapely.transform(shapes, lambda xy: xy * (1, -1)) if is_below_axis else shapes
