@@ -12,7 +12,7 @@ import pymc as pm
 
 from pymc_hb.errors import InputError
 from pymc_hb.models.priors import Priors
-from pymc_hb.products.ownership import RUN
+from pymc_hb.products.folder import RUN
 from pymc_hb.progress import progress_shown, report
 from pymc_hb.result import Result
 from pymc_hb.runs import pipeline

@@ -11,14 +11,14 @@ import xarray as xr
 from pymc_hb.errors import InputError
 from pymc_hb.inference.run import Run
 from pymc_hb.io.zones import Zones, read_zones
-from pymc_hb.products import areas, editing, points, transitions
+from pymc_hb.products import areas, class_map, editing, points
+from pymc_hb.products.areas import zone_table
 from pymc_hb.products.checked import check
 from pymc_hb.products.fractions import fraction_totals
 from pymc_hb.products.ground import any_map
-from pymc_hb.products.importance import band_importance
 from pymc_hb.products.parcels import classify_parcels
+from pymc_hb.products.profiles import band_importance
 from pymc_hb.products.tables import write_new_points
-from pymc_hb.products.zonal import zone_table
 
 
 class Deliverables(ABC):
@@ -36,7 +36,7 @@ class Deliverables(ABC):
     @property
     def old_map_confusion(self) -> pd.DataFrame | None:
         """Class id by old code: how the old map shows each class. Each row sums to one."""
-        return transitions.old_map_confusion(self._run)
+        return class_map.old_map_confusion(self._run)
 
     @property
     def transitions(self) -> pd.DataFrame | None:
@@ -45,7 +45,7 @@ class Deliverables(ABC):
         A pixel has changed if its class differs and its `change_probability` is above a half.
         """
         run = self._run
-        return transitions.transition_table(run) if transitions.has_transitions(run) else None
+        return class_map.transition_table(run) if class_map.has_transitions(run) else None
 
     def plot_change(self) -> Any:
         """The old map, the new one, the probability of change and the changes, in one Figure."""

@@ -15,9 +15,9 @@ from pymc_hb.inference.diagnostics import Diagnostics, diagnose
 from pymc_hb.inference.run import Run, to_idata
 from pymc_hb.products import display
 from pymc_hb.products.comparison import Comparison, compare
+from pymc_hb.products.endmembers import match_table, named_by
 from pymc_hb.products.label_issues import label_issues
-from pymc_hb.products.naming import match_table, named_by
-from pymc_hb.products.subtypes import subtype_table
+from pymc_hb.products.profiles import subtype_table
 from pymc_hb.progress import progress_shown
 from pymc_hb.runs.storage import read_run, write_run
 from pymc_hb.settings import Schedule, documented

@@ -4,9 +4,7 @@ from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
-from pymc_hb.cli.console import BAD_INPUT, FAILED, INTERRUPTED, complain, plain_warnings
 from pymc_hb.cli.demo import demo
-from pymc_hb.cli.editing import sieve, with_classes, write
 from pymc_hb.cli.evaluate import evaluate
 from pymc_hb.cli.fit import fit
 from pymc_hb.cli.points import (
@@ -17,8 +15,8 @@ from pymc_hb.cli.points import (
     label_next,
     validation_points,
 )
-from pymc_hb.cli.predict import predict
-from pymc_hb.cli.refit import compare, refit
+from pymc_hb.cli.runs import BAD_INPUT, FAILED, INTERRUPTED, complain, plain_warnings
+from pymc_hb.cli.saved_runs import compare, predict, refit, sieve, with_classes, write
 from pymc_hb.errors import InputError
 from pymc_hb.version import __version__
 
@@ -33,23 +31,10 @@ def _app() -> App:
         default_parameter=Parameter(negative_iterable=(), show_default=False),
         suppress_keyboard_interrupt=False,
     )
-    commands: list[Callable[..., int]] = [
-        demo,
-        fit,
-        refit,
-        compare,
-        predict,
-        evaluate,
-        validation_points,
-        estimate_areas,
-        fraction_totals,
-        label_next,
-        classify_parcels,
-        band_importance,
-        sieve,
-        with_classes,
-        write,
-    ]
+    of_runs = demo, fit, refit, compare, predict, evaluate
+    of_points = validation_points, estimate_areas, fraction_totals, label_next, classify_parcels
+    of_maps = band_importance, sieve, with_classes, write
+    commands: list[Callable[..., int]] = [*of_runs, *of_points, *of_maps]
     for order, command in enumerate(commands):
         app.command(command, sort_key=order)
     return app
@@ -66,10 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         complain("error", error)
         return BAD_INPUT
     except (OSError, MemoryError) as error:
-        complain(
-            "error",
-            f"There is not enough memory. {error}" if isinstance(error, MemoryError) else error,
-        )
+        cause = "There is not enough memory. " if isinstance(error, MemoryError) else ""
+        complain("error", f"{cause}{error}")
         return FAILED
     except KeyboardInterrupt:
         complain("stopped", "interrupted before all results were written.")

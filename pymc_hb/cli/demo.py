@@ -1,10 +1,10 @@
 """`pymc-hb demo`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pymc_hb as hb
-from pymc_hb.cli.console import say
 from pymc_hb.cli.evaluate import save_evaluation
 from pymc_hb.cli.fit import read_values
 from pymc_hb.cli.options import (
@@ -16,15 +16,14 @@ from pymc_hb.cli.options import (
     command_line,
     given,
 )
-from pymc_hb.cli.runs import TILES, TILES_CLAIM, conclude, run_and_write
+from pymc_hb.cli.runs import TILES, TILES_CLAIM, conclude, run_and_write, say
 from pymc_hb.errors import InputError
-from pymc_hb.products.folder import check_folder
-from pymc_hb.products.ownership import DEMO_NOTE, OUTPUTS, RUN
+from pymc_hb.files import whole_file
+from pymc_hb.products.folder import DEMO_NOTE, OUTPUTS, RUN, check_folder
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from pymc_hb.result import Result
 
 WRONG_SHARE = 0.2
 _LEFT_BY_FILE_MANAGERS = (".DS_Store", "Thumbs.db")
@@ -45,7 +44,7 @@ def demo(
     overwrite = overwrite or _holds_only_a_demo(out)
     check_folder(out, overwrite)
 
-    from pymc_hb.evaluation.accuracy import assess
+    from pymc_hb.evaluation import assess
     from pymc_hb.evaluation.indian_pines import (
         CREDIT,
         by_cover,
@@ -53,7 +52,6 @@ def demo(
         split_fields,
         with_wrong_polygons,
     )
-    from pymc_hb.files import whole_file
 
     flags: dict[str, Any] = {"seed": 0} | given(model, sampling, running)
     if flags["seed"] < 0:
@@ -71,16 +69,12 @@ def demo(
     keywords = flags | read_values(flags, image)
     if "maps" in keywords:
         keywords["maps"] = [*keywords["maps"], "classes", "label_error"]  # The scores need these.
-    result = run_and_write(
-        lambda tiles: hb.fit(image, labels, **keywords, work_dir=tiles),
-        lambda _: command_line(["demo"], flags | {"out": out}),
-        out,
-        overwrite,
-        notes,
-    )
-    save_evaluation(
-        result, out / RUN, assess(result, held_out), "the other fields", [], overwrite=True
-    )
+
+    run = partial(hb.fit, image, labels, **keywords)
+    command = command_line(["demo"], flags | {"out": out})
+    result = run_and_write(run, lambda _: command, out, overwrite, notes)
+    accuracy = assess(result, held_out)
+    save_evaluation(result, out / RUN, accuracy, "the other fields", [], overwrite=True)
     scores = f"{_kappas(result, image, labels, held_out)}\n{_wrong_labels_found(result, wrong)}"
     with whole_file(out / DEMO_NOTE) as scratch:
         scratch.write_text("\n".join(["Made by pymc-hb demo.", *notes, scores, ""]), "utf-8")
@@ -98,7 +92,7 @@ def _holds_only_a_demo(folder: Path) -> bool:
 
 
 def _kappas(
-    result: "Result", image: "xr.DataArray", labels: "xr.DataArray", held_out: "xr.DataArray"
+    result: "hb.Result", image: "xr.DataArray", labels: "xr.DataArray", held_out: "xr.DataArray"
 ) -> str:
     from scipy.ndimage import distance_transform_edt
 
@@ -113,7 +107,7 @@ def _kappas(
     )
 
 
-def _wrong_labels_found(result: "Result", wrong: "xr.DataArray") -> str:
+def _wrong_labels_found(result: "hb.Result", wrong: "xr.DataArray") -> str:
     flagged = result.maps["label_error"].values > 0.5
     return (
         f"Wrong labels found: {(flagged & wrong.values).sum()} of {int(wrong.sum())}."

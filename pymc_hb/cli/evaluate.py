@@ -4,16 +4,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import pymc_hb as hb
-from pymc_hb.cli.console import complain, plain_warnings, say
-from pymc_hb.cli.options import LabelFileOptions, RunPath, flag
+from pymc_hb.cli.fit import read_labels
+from pymc_hb.cli.options import LabelFileOptions, RunPath, flag, given
 from pymc_hb.cli.points import estimate_areas
-from pymc_hb.cli.runs import run_file
-from pymc_hb.products.ownership import EVALUATION, REPORT, RUN, is_ours
+from pymc_hb.cli.runs import complain, plain_warnings, run_file, say
+from pymc_hb.products.folder import EVALUATION, REPORT, RUN, is_ours
 from pymc_hb.products.text import printable
 
 if TYPE_CHECKING:
     from pymc_hb.evaluation.accuracy import Accuracy
-    from pymc_hb.result import Result
 
 MAX_PRINTED_CLASSES = 30
 
@@ -41,22 +40,15 @@ def evaluate(
     if of := sample_subject(truth, Grid.of(require_classes(result))):
         return estimate_areas(path, Path(truth), field=chosen.label_field or "truth", of=of)
     with plain_warnings() as notes:
-        labels = hb.open_labels(
-            truth,
-            require_classes(result),
-            field=chosen.label_field,
-            name_field=chosen.name_field,
-            variable=chosen.label_variable,
-            zero_is_class=bool(chosen.zero_is_class),
-        )
+        labels = read_labels(given(chosen) | {"labels": [truth]}, require_classes(result))
+        assert labels is not None
         accuracy = assess(result, labels, by_id=by_id)
     _print_tables(accuracy)
     say(accuracy)
     say("These count pixels. For areas and accuracies with intervals, see validation-points.")
     try:
-        if written := save_evaluation(
-            result, path, accuracy, Address.of(truth).name, notes, overwrite
-        ):
+        name = Address.of(truth).name
+        if written := save_evaluation(result, path, accuracy, name, notes, overwrite):
             say(f"Wrote {', '.join(map(str, written))}")
     except OSError as error:
         complain("warning", f"The figures could not be saved beside the run: {error}")
@@ -75,7 +67,12 @@ def _print_tables(accuracy: "Accuracy") -> None:
 
 
 def save_evaluation(
-    result: "Result", run: Path, accuracy: "Accuracy", truth: str, notes: list[str], overwrite: bool
+    result: "hb.Result",
+    run: Path,
+    accuracy: "Accuracy",
+    truth: str,
+    notes: list[str],
+    overwrite: bool,
 ) -> list[Path]:
     """Write the tables beside the file `run` and into its report. Returns the files written."""
     from pymc_hb.products.report import add_section
@@ -95,14 +92,8 @@ def save_evaluation(
     write_csv(accuracy.confusion.reset_index(names=axes), confusion)
     if add_section(result._run, report, "evaluation", accuracy=accuracy, truth=truth, notes=notes):
         if "checked points" not in report.read_text("utf-8", "replace").partition("</section>")[0]:
-            add_section(
-                result._run,
-                report,
-                "measured",
-                "verdict",
-                accuracy=accuracy,
-                partial=result.partial,
-            )
+            content = {"accuracy": accuracy, "partial": result.partial}
+            add_section(result._run, report, "measured", "verdict", **content)
         return [by_class, confusion, report]
     complain("warning", f"{report} is not a report of pymc-hb, and is left as it is.")
     return [by_class, confusion]

@@ -1,10 +1,9 @@
-"""`pymc-hb fit`."""
+"""`pymc-hb fit`, and the reading of its flags. A prior's text is parsed, never run."""
 
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any
 
 import pymc_hb as hb
-from pymc_hb.cli.console import plain_warnings
 from pymc_hb.cli.options import (
     EndmemberOptions,
     Evidence,
@@ -23,15 +22,16 @@ from pymc_hb.cli.options import (
     flag,
     given,
 )
-from pymc_hb.cli.priors import parse_priors
-from pymc_hb.cli.runs import Polygons, conclude, run_and_write
+from pymc_hb.cli.runs import Polygons, conclude, plain_warnings, run_and_write
 from pymc_hb.errors import InputError
 from pymc_hb.products.folder import check_folder
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from pymc_hb.result import Result
+
+import ast
+from collections.abc import Iterable
 
 _PRIOR_HELP = 'Swap a prior: "patch_error_rate=Beta(1, 3)". May be repeated.'
 Prior = Annotated[list[str] | None, flag(_PRIOR_HELP, "NAME=PRIOR")]
@@ -82,14 +82,14 @@ def fit(
         keywords |= read_values(flags, cube)
         library = _library_to_match(inputs.get("match"), cube)
 
-        def command(result: "Result") -> str:
+        def command(result: "hb.Result") -> str:
             # A map of confidence is repeated by the flag that named its file.
             plain = {k: v for k, v in result.settings.items() if not hasattr(v, "dims")}
             plain.pop("memory_limit", None)  # Its flag has it as the user wrote it.
             return command_line(["fit", *image], flags | plain | {"out": out})
 
-        def run(folder: Any) -> "Result":
-            result = hb.fit(cube, training, **keywords, work_dir=folder)
+        def run(work_dir: Any) -> "hb.Result":
+            result = hb.fit(cube, training, **keywords, work_dir=work_dir)
             return result if library is None else result.named_by(library)
 
         result = run_and_write(run, command, out, overwrite, notes, polygons)
@@ -142,7 +142,7 @@ def read_labels(inputs: dict[str, Any], image: "xr.DataArray") -> "xr.DataArray 
         field=inputs.get("label_field"),
         name_field=inputs.get("name_field"),
         variable=inputs.get("label_variable"),
-        confidence_field=inputs["confidence_field"],
+        confidence_field=inputs.get("confidence_field"),
         zero_is_class=bool(inputs.get("zero_is_class")),
     )
 
@@ -176,11 +176,46 @@ def read_values(flags: dict[str, Any], image: "xr.DataArray") -> dict[str, Any]:
     if (text := flags.get("class_proportions")) is not None:
         values["class_proportions"] = [_number(item) for item in text.split(",")]
         if None in values["class_proportions"]:
-            raise InputError(
-                f"--class-proportions takes numbers with commas between, got {text!r}."
-            )
+            raise InputError(f"--class-proportions takes numbers and commas, got {text!r}.")
     if (text := flags.get("maps")) is not None:
         values["maps"] = [name.strip() for name in text.split(",")]
     if flags.get("prior"):
         values["priors"] = parse_priors(flags["prior"])
     return values
+
+
+_FORM = "--prior takes NAME=Distribution(numbers), such as cluster_variances=LogNormal(-5, 1)"
+
+
+def parse_priors(texts: Iterable[str]) -> dict[str, Any]:
+    priors = {}
+    for text in texts:
+        name, _, expression = (part.strip() for part in text.partition("="))
+        if name in priors:
+            raise InputError(f"--prior is given twice for {name}.")
+        priors[name] = _distribution(expression, text)
+    return priors
+
+
+def _distribution(expression: str, text: str) -> Any:
+    import numpy as np
+    import pymc as pm
+
+    try:
+        call = ast.parse(expression.removeprefix("pm."), mode="eval").body
+        if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+            raise ValueError
+        arguments = [np.asarray(ast.literal_eval(node), float) for node in call.args]
+        words = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+        keywords = {name: np.asarray(value, float) for name, value in words.items()}
+    except (SyntaxError, ValueError, TypeError) as error:
+        raise InputError(f"{_FORM}; got {text!r}.") from error
+    family = getattr(pm.distributions, call.func.id, None)
+    if not (isinstance(family, type) and issubclass(family, pm.Continuous | pm.Discrete)):
+        raise InputError(
+            f"--prior: PyMC has no continuous or discrete distribution {call.func.id!r}."
+        )
+    try:
+        return family.dist(*arguments, **keywords)  # type: ignore[attr-defined]
+    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+        raise InputError(f"--prior {text!r}: {error}") from error

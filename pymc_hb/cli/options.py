@@ -125,34 +125,20 @@ def _flags(title: str, order: int, about: Mapping[str, About], names: Iterable[s
             kind = type(kind[0])
         elif isinstance(kind, str):
             kind = str if metavar else bool
-        parts.append(
-            (
-                name,
-                Annotated[kind | None, flag(about[name].text, metavar, show=name not in RETIRED)],
-                None,
-            )
-        )
+        described = flag(about[name].text, metavar, show=name not in RETIRED)
+        parts.append((name, Annotated[kind | None, described], None))
     group = make_dataclass(title.replace(" ", "_"), parts, frozen=True)
     group.__module__ = __name__  # Python 3.11 says "types", which cyclopts would not look into.
     return _group(title, order)(group)
 
 
 ModelOptions: Any = _flags("Model", 4, Settings.about(), Settings.about())
-ChangedOptions: Any = _flags(
-    "Changes to the model",
-    4,
-    Settings.about(),
-    [name for name in Settings.about() if name not in ("preset", *OF_READING)],
-)
-SamplingOptions: Any = _flags(
-    "Sampling", 5, Schedule.about(), ["draws", "tune", "chains", "keep_every", "maps"]
-)
-RunningOptions: Any = _flags(
-    "Running",
-    6,
-    Schedule.about(),
-    ["seed", "cores", "progress", "full", "memory_limit", "scheduler"],
-)
+_CHANGEABLE = [name for name in Settings.about() if name not in ("preset", *OF_READING)]
+ChangedOptions: Any = _flags("Changes to the model", 4, Settings.about(), _CHANGEABLE)
+_SAMPLING = ("draws", "tune", "chains", "keep_every", "maps")
+SamplingOptions: Any = _flags("Sampling", 5, Schedule.about(), _SAMPLING)
+_RUNNING = ("seed", "cores", "progress", "full", "memory_limit", "scheduler")
+RunningOptions: Any = _flags("Running", 6, Schedule.about(), _RUNNING)
 
 
 def given(*groups: Any) -> dict[str, Any]:

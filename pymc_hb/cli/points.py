@@ -1,13 +1,12 @@
-"""`pymc-hb validation-points`, `estimate-areas` and `label-next`."""
+"""The commands that give points and tables: samples, areas, totals, parcels and bands."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import pymc_hb as hb
-from pymc_hb.cli.console import say
 from pymc_hb.cli.options import RunPath, flag
-from pymc_hb.cli.runs import run_file
-from pymc_hb.products.ownership import RUN
+from pymc_hb.cli.runs import run_file, say
+from pymc_hb.products.folder import RUN
 from pymc_hb.products.text import printable
 
 if TYPE_CHECKING:
@@ -37,19 +36,10 @@ def validation_points(
     blind: Annotated[bool, flag("Keep the mapped class out of the file.", negative=())] = False,
 ) -> int:
     """Draw a probability sample of points, to be checked by eye or in the field."""
-    points = hb.load(run_file(run)).validation_points(
-        count,
-        margin=margin,
-        seed=seed,
-        path=out,
-        zones=zones,
-        zone_field=zone_field,
-        of=of,
-        blind=blind,
-    )
-    if of == "classes":
-        steps = "Fill in the column truth, then run estimate-areas."
-    else:
+    design: dict = {"margin": margin, "seed": seed, "zones": zones, "zone_field": zone_field}
+    points = hb.load(run_file(run)).validation_points(count, path=out, of=of, blind=blind, **design)
+    steps = "Fill in the column truth, then run estimate-areas."
+    if of != "classes":
         steps = f"Fill in the columns truth_old and truth, then run estimate-areas --of {of}."
     say(f"Wrote {len(points)} points to {out}. {steps}")
     return 0
@@ -126,10 +116,8 @@ def estimate_areas(
         say(_as_text(found.by_zone) + "\n")
     if found.areas is not None:
         say(f"{_as_text(found.areas)}\n\n{_summary(found.areas)}")
-    written = write_assessment(
-        loaded, found, path.parent, "" if path.name == RUN else f"{path.stem}_"
-    )
-    if written:
+    prefix = "" if path.name == RUN else f"{path.stem}_"
+    if written := write_assessment(loaded, found, path.parent, prefix):
         say(f"Wrote {', '.join(map(str, written))}")
     return 0
 
@@ -155,10 +143,8 @@ def _summary(areas: "pd.DataFrame") -> str:
     from pymc_hb.products.areas import FAILING, failed_classes
 
     overall, unit = _span(areas.iloc[0], "overall_accuracy", "overall_", ".1%"), _unit(areas)
-    text = (
-        f"The overall accuracy is {overall}. The intervals are 95%, from {areas.attrs['points']}"
-        " points."
-    )
+    count = areas.attrs["points"]
+    text = f"The overall accuracy is {overall}. The intervals are 95%, from {count} points."
     if changed := areas.attrs.get("changed"):
         return f"{text} In all, {_span(changed, *unit)} {unit[0]} have changed."
     if failed := printable(", ".join(failed_classes(areas)["name"])):

@@ -1,19 +1,51 @@
-"""What the commands that make or read a run share."""
+"""What the commands share: what they print, their exit statuses, and the writing of a run."""
 
 import shutil
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
-from pymc_hb.cli.console import INTERRUPTED, say
+import pymc_hb as hb
 from pymc_hb.cli.options import flag
-from pymc_hb.errors import InputError
+from pymc_hb.errors import InputError, InputWarning
 from pymc_hb.files import claimed
-from pymc_hb.products.ownership import REPORT, RUN
+from pymc_hb.products.folder import REPORT, RUN
+from pymc_hb.products.text import printable
 
-if TYPE_CHECKING:
-    from pymc_hb.result import Result
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def complain(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(message).strip()}", file=sys.stderr)
+
+
+def say(text: object) -> None:
+    """Print, even where the terminal's encoding lacks a letter of a class name."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(str(text).encode(encoding, "replace").decode(encoding), flush=True)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[list[str]]:
+    """Show each warning as one line. Yields the list of those that are about the input."""
+    about_input: list[str] = []
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        complain("warning", message)
+        if issubclass(category, InputWarning):
+            about_input.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.simplefilter("default", InputWarning)
+        # These are addressed to programmers.
+        for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+            warnings.simplefilter("ignore", category)
+        yield about_input
+
 
 Polygons = Annotated[bool, flag("Also write the classes as polygons.", negative=())]
 
@@ -26,22 +58,21 @@ def run_file(path: Path) -> Path:
     return path / RUN if path.is_dir() else path
 
 
-def _reopened(path: Path) -> "Result":
-    from pymc_hb.result import Result
+def _reopened(path: Path) -> "hb.Result":
     from pymc_hb.runs.storage import read_run
 
-    return Result(read_run(path, lazy=True))
+    return hb.Result(read_run(path, lazy=True))
 
 
 def run_and_write(
-    run: Callable[[Path], "Result"],
-    command: Callable[["Result"], str],
+    run: Callable[..., "hb.Result"],
+    command: Callable[["hb.Result"], str],
     out: Path,
     overwrite: bool,
     notes: list[str],
     polygons: bool = False,
-) -> "Result":
-    """Call `run` with the folder for its tiles, and write its result and the readers' `notes`."""
+) -> "hb.Result":
+    """Call `run` with a `work_dir` for its tiles, and write its result and the readers' `notes`."""
     from pymc_hb.products.outputs import write_folder
 
     tiles, claim, is_new = out / TILES, out / TILES_CLAIM, not out.exists()
@@ -57,7 +88,7 @@ def run_and_write(
             f"Another command is writing to {out}. Wait for it, or choose another folder."
         )
     try:
-        result = run(tiles)
+        result = run(work_dir=tiles)
         result._run.notes = list(dict.fromkeys([*notes, *result.notes]))
         result._run.command = command(result)
         write_folder(result._run, out, overwrite, None, polygons)
@@ -76,7 +107,7 @@ def run_and_write(
     return result
 
 
-def conclude(result: "Result", out: Path, shown: list[str]) -> int:
+def conclude(result: "hb.Result", out: Path, shown: list[str]) -> int:
     """Print the outcome, without the notes already `shown`, and return the exit status."""
     from pymc_hb.products.display import as_text
 

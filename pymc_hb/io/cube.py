@@ -91,7 +91,7 @@ Fill = tuple[tuple[float, ...], tuple[float, ...]]
 """Undeclared values for no data: those that fill whole pixels, and those of single bands."""
 
 
-def names_of_bands(spectra: xr.DataArray) -> np.ndarray:
+def names_of_bands(spectra: xr.DataArray | xr.Dataset) -> np.ndarray:
     """(d,): each band's name, or else its number."""
     return spectra.coords.get("band_name", spectra["band"]).values
 

@@ -9,13 +9,12 @@ import pandas as pd
 from pymc_hb.errors import collected_notes, warn_input
 from pymc_hb.inference.run import Run
 from pymc_hb.io.zones import Zones, read_zones
-from pymc_hb.products.areas import FAILING, area_table, error_matrix, failed_classes
+from pymc_hb.products.areas import FAILING, area_table, error_matrix, failed_classes, zone_table
 from pymc_hb.products.checked import check
+from pymc_hb.products.folder import REPORT, is_ours
 from pymc_hb.products.ground import any_map
-from pymc_hb.products.ownership import REPORT, is_ours
 from pymc_hb.products.palette import class_colors, transition_colors
 from pymc_hb.products.tables import write_csv
-from pymc_hb.products.zonal import zone_table
 
 MAX_ZONES, MAX_MATRIX = 60, 40
 """The zones and the classes that the report has room for."""
@@ -49,7 +48,7 @@ class Assessment:
 
 
 def _borders(zones: Zones | None) -> str:
-    from pymc_hb.products.suspects import outline_path
+    from pymc_hb.products.viewer import outline_path
 
     if zones is None:
         return ""
@@ -68,9 +67,8 @@ def assess_points(
     if not checked.is_whole:
         return Assessment(of, notes, by_zone, borders=_borders(checked.zones))
     shares, counts = (error_matrix(checked, in_points) for in_points in (False, True))
-    return Assessment(
-        of, notes, by_zone, area_table(checked, method), shares, counts, _borders(checked.zones)
-    )
+    areas = area_table(checked, method)
+    return Assessment(of, notes, by_zone, areas, shares, counts, _borders(checked.zones))
 
 
 def write_assessment(run: Run, found: Assessment, folder: Path, prefix: str = "") -> list[Path]:
@@ -85,22 +83,16 @@ def write_assessment(run: Run, found: Assessment, folder: Path, prefix: str = ""
             write_csv(table, path)
             written.append(path)
     of = "" if found.of == "classes" else f"_of_{found.of}"
-    for name in {
-        f"areas{of}.csv",
-        f"areas{of}_by_zone.csv",
-        f"error_matrix{of}.csv",
-    } - found.tables().keys():
+    names = {f"areas{of}.csv", f"areas{of}_by_zone.csv", f"error_matrix{of}.csv"}
+    for name in names - found.tables().keys():
         if is_ours(path := folder / (prefix + name)):  # It is from other points.
             path.unlink()
     areas = found.by_zone if found.areas is None else found.areas
     assert areas is not None
     of_classes = found.of == "classes"
-    content: dict[str, Any] = {
-        "found": found,
-        "first": areas,
-        "colors": class_colors(run) if of_classes else transition_colors(run),
-        "limits": {"zones": MAX_ZONES, "matrix": MAX_MATRIX, "failing": FAILING},
-    }
+    colors = class_colors(run) if of_classes else transition_colors(run)
+    content: dict[str, Any] = {"found": found, "first": areas, "colors": colors}
+    content["limits"] = {"zones": MAX_ZONES, "matrix": MAX_MATRIX, "failing": FAILING}
     if add_section(run, report, "areas", "areas" if of_classes else "transition areas", **content):
         written.append(report)
         add_section(run, report, "borders", borders=found.borders)

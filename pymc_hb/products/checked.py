@@ -15,10 +15,9 @@ from pymc_hb.io.maps import values_at
 from pymc_hb.io.points import OLD_TRUTH, as_points
 from pymc_hb.io.tables import is_missing
 from pymc_hb.io.zones import Zones
-from pymc_hb.products.class_map import ClassMap
+from pymc_hb.products.class_map import ClassMap, Codes, map_of
 from pymc_hb.products.design import weigh
 from pymc_hb.products.estimators import Sample
-from pymc_hb.products.transitions import Codes, map_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +78,7 @@ def _true_transitions(points: pd.DataFrame, new: np.ndarray, run: Run) -> np.nda
     pairs = np.array([np.where(np.isnan(old), stated, old), new])[:, filled].astype(np.int64)
     found = np.full(len(new), np.nan)
     found[filled] = coded = codes.of(*pairs)
-    if (odd := pairs[1][codes.classes(coded)[1] != pairs[1]]).size or (
-        odd := pairs[0][codes.classes(coded)[0] != pairs[0]]
-    ).size:
+    if (odd := pairs[::-1][np.array(codes.classes(coded))[::-1] != pairs[::-1]]).size:
         raise InputError(
             f"The truth {odd[0]} is no class of the map. For a class that it lacks, use a number"
             f" just above {max(run.class_names)}."
@@ -129,6 +126,8 @@ def check(run: Run, source: Any, field: str, of: str, zones: Zones | None = None
     ids = classes.index.to_numpy()
     widen, shares = (mapped.ids[:, None] == ids).astype(float), mapped.probabilities
     sizes = [np.ones(len(rows)), *([mapped.hectares(rows, columns)] if mapped.hectares else [])]
+    chances = None if shares is None else values_at(shares, rows, columns) @ widen
+    by_class = (truth[:, None] == ids).astype(float), widen[points["mapped"]], chances
     return Checked(
         mapped,
         zones,
@@ -136,10 +135,8 @@ def check(run: Run, source: Any, field: str, of: str, zones: Zones | None = None
         classes,
         rows,
         columns,
-        is_true=(truth[:, None] == ids).astype(float),
-        is_mapped=widen[points["mapped"]],
-        probabilities=None if shares is None else values_at(shares, rows, columns) @ widen,
-        sizes=np.array(sizes),
-        unfilled=unfilled,
-        is_whole=is_whole,
+        *by_class,
+        np.array(sizes),
+        unfilled,
+        is_whole,
     )

@@ -72,7 +72,7 @@ class Comparison:
         `var_name` is a variable of ``idata.posterior``, whose elements are pooled. The default is
         each variable whose prior was swapped. A result that was loaded has no prior to show.
         """
-        from pymc_hb.products.plots.changes import show_comparison
+        from pymc_hb.products.plots.charts import show_comparison
 
         results = (self.before, self.after)
         known = sorted({str(name) for run in results for name in run.posterior.data_vars})
@@ -105,9 +105,9 @@ def compare(before: Run, after: Run, variables: tuple[Callable[[str], Any], ...]
         by_chance = round(noise["changed"] * len(differs))
         is_noise = differs.sum() <= COUNT_MARGIN * by_chance
         # However few, pixels whose probabilities swing are a change.
-        if is_noise and not (
-            by_class and _swung(before, after, same) > SWING_MARGIN * noise["apart"]
-        ):
+        most = SWING_MARGIN * noise["apart"]
+        has_swung = is_noise and by_class and _swung(before, after, same) > most
+        if is_noise and not has_swung:
             differs = np.zeros_like(differs)
     changed = np.zeros(valid.shape, bool)
     changed[valid] = differs
@@ -125,10 +125,8 @@ def _noise(before: Run, after: Run, field: str) -> dict[str, float]:
     runs = [run for run in (before, after) if f"{field}_apart" in run.agreement]
     if not runs:
         return {}
-    changed = [
-        (1 - run.agreement[f"{field}_same"].values.mean()) / np.sqrt(run.posterior.sizes["chain"])
-        for run in runs
-    ]
+    differing = [1 - run.agreement[f"{field}_same"].values.mean() for run in runs]
+    changed = differing / np.sqrt([run.posterior.sizes["chain"] for run in runs])
     apart = [run.agreement[f"{field}_apart"].values.mean() for run in runs]
     return {"changed": float(np.mean(changed)), "apart": float(np.mean(apart))}
 

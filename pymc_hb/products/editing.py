@@ -12,6 +12,7 @@ from pymc_hb.io.files import listing
 from pymc_hb.io.maps import as_map, strips
 from pymc_hb.io.objects import files_behind
 from pymc_hb.products.class_map import ClassMap, class_map
+from pymc_hb.products.sieve import LARGE, absorb, mark_large
 
 SCALE_ERROR = 0.003
 """A UTM pixel is this much off its nominal area at most. 25 pixels of 20 m still make a hectare."""
@@ -48,8 +49,6 @@ def _unit(mapped: ClassMap, pixels: Any, hectares: Any) -> tuple[np.ndarray, flo
 
 
 def sieve(run: Run, min_pixels: int | None, min_hectares: float | None) -> Run:
-    from pymc_hb.products.sieve import LARGE, absorb, mark_large
-
     mapped = class_map(run)
     sizes, limit, words = _unit(mapped, min_pixels, min_hectares)
     positions = mapped.positions()
@@ -72,9 +71,7 @@ def sieve(run: Run, min_pixels: int | None, min_hectares: float | None) -> Run:
             note_input("Without probabilities, each small region took the class it borders most.")
         if islands:
             warn_input(f"{islands:,} regions stay below {words}: no other class borders them.")
-    size = (
-        f"--min-pixels {min_pixels}" if min_hectares is None else f"--min-hectares {min_hectares}"
-    )
+    size = f"--min-hectares {min_hectares}" if min_pixels is None else f"--min-pixels {min_pixels}"
     found = _with(run, positions, f"sieved to regions of at least {words}", notes)
     return replace(found, edits=[*run.edits, f"pymc-hb sieve RUN {size} --out NEW"])
 
@@ -109,8 +106,7 @@ def with_classes(run: Run, edited: Any) -> Run:
         # Whoever edits a pixel knows its class, and so whether it has changed.
         new, chance = found.maps["classes"], run.maps["change_probability"]
         is_kept = (new == run.maps["classes"]) | chance.isnull()
-        found.maps["change_probability"] = chance.where(
-            is_kept, new != run.maps["old_classes"]
-        ).astype(chance.dtype)
+        chances = chance.where(is_kept, new != run.maps["old_classes"])
+        found.maps["change_probability"] = chances.astype(chance.dtype)
     edits = [*run.edits, "pymc-hb with-classes RUN EDITED.tif --out NEW"]
     return replace(found, edits=edits, inputs=[*run.inputs, *files_behind(edited)])

@@ -37,9 +37,8 @@ class Sample:
             squares = squares + 3 * self._members @ expected / self.counts[:, None]
             degrees = degrees + 3
         # One point shows no spread, so its stratum is given the most that a share can have.
-        within = np.where(
-            degrees > 0, squares / np.maximum(degrees, 1), np.square(values).max() / 4
-        )
+        most = np.square(values).max() / 4
+        within = np.where(degrees > 0, squares / np.maximum(degrees, 1), most)
         return self._members @ self.leverage @ within
 
     def totals(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,9 +50,8 @@ class Sample:
         x, y, weights = self._centred(guesses), self._centred(values), self.weights**2
         # The slope is shrunk towards 1, at which the guesses are calibrated, as by a few points.
         prior = 0.5 * weights.mean() * np.square(values).max()
-        return np.clip(
-            (weights @ np.vecdot(x, y) + prior) / (weights @ np.vecdot(x, x) + prior), 0, 1.5
-        )
+        slope = (weights @ np.vecdot(x, y) + prior) / (weights @ np.vecdot(x, x) + prior)
+        return np.clip(slope, 0, 1.5)
 
     def assisted_totals(
         self, values: np.ndarray, guesses: np.ndarray, known: np.ndarray, expected: np.ndarray
@@ -82,14 +80,12 @@ def ratios(
         errors = hits - np.nan_to_num(share) * cases
         variance = (spread(errors) if spread else leverage @ errors**2) / total**2
         by_weights = total**2 / (leverage @ cases**2)
-        size = np.where(
-            share * (1 - share) * variance > 1e-15, share * (1 - share) / variance, by_weights
-        )
+        binomial = share * (1 - share)
+        size = np.where(binomial * variance > 1e-15, binomial / variance, by_weights)
         centre = (share + Z**2 / 2 / size) / (1 + Z**2 / size)
-        reach = Z * np.sqrt(share * (1 - share) / size + Z**2 / 4 / size**2) / (1 + Z**2 / size)
-    return np.array(
-        [share, np.minimum(centre - reach, share), np.maximum(centre + reach, share)]
-    ).clip(0, 1)
+        reach = Z * np.sqrt(binomial / size + Z**2 / 4 / size**2) / (1 + Z**2 / size)
+    low, high = np.minimum(centre - reach, share), np.maximum(centre + reach, share)
+    return np.clip([share, low, high], 0, 1)
 
 
 def cautious_reach(

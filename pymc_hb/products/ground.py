@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pyproj
 import xarray as xr
 
 from pymc_hb.errors import InputError
@@ -26,18 +27,17 @@ def any_map(maps: xr.Dataset) -> xr.DataArray:
 
 def _on_ellipsoid(grid: Grid) -> tuple[Any, Callable] | None:
     """The ellipsoid, and a function from columns and rows to degrees. None without a CRS."""
-    import pyproj
-
     crs = None if grid.crs is None else pyproj.CRS.from_wkt(grid.crs.to_wkt())
     if crs is None or crs.geodetic_crs is None:
         return None
     to_angles = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform
     # Some datums count in grads.
     unit = np.degrees(crs.geodetic_crs.axis_info[0].unit_conversion_factor)
-    return (
-        crs.get_geod(),
-        lambda *at: unit * np.array(to_angles(*apply_affine(grid.transform, *at))),
-    )
+
+    def to_degrees(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return unit * np.array(to_angles(*apply_affine(grid.transform, columns, rows)))
+
+    return crs.get_geod(), to_degrees
 
 
 def pixel_hectares(like: xr.DataArray) -> Hectares | None:
@@ -55,10 +55,8 @@ def pixel_hectares(like: xr.DataArray) -> Hectares | None:
         return abs(geod.polygon_area_perimeter(*corners)[0]) / 1e4
 
     # The area changes slowly from pixel to pixel, and mostly with the latitude.
-    down, across = (
-        np.linspace(0, max(n - 1, 1e-6), np.clip(n, 2, most))
-        for n, most in zip(grid.shape, (129, 17), strict=True)
-    )
+    counts = np.clip(grid.shape, 2, (129, 17))
+    down, across = map(np.linspace, (0, 0), np.subtract(grid.shape, 1.0).clip(1e-6), counts)
     areas = np.array([[area(row, column) for column in across] for row in down])
     areas = np.where(np.isfinite(areas), areas, np.nanmedian(areas))
     lines = np.array([np.interp(np.arange(grid.shape[1]), across, line) for line in areas])

@@ -20,15 +20,9 @@ def patch_table(run: Run) -> pd.DataFrame:
     maps, patches = run.maps, run.maps["label_patches"].values
     labelled = patches >= 0
     rows, columns = np.nonzero(labelled)
-    pixels = pd.DataFrame(
-        {
-            "patch": patches[labelled],
-            "row": rows,
-            "column": columns,
-            "given_class": values_at(maps["labels"], rows, columns).astype(int),
-            "order": np.arange(len(rows)),
-        }
-    )
+    pixels = pd.DataFrame({"patch": patches[labelled], "row": rows, "column": columns})
+    pixels["given_class"] = values_at(maps["labels"], rows, columns).astype(int)
+    pixels["order"] = np.arange(len(rows))
     by_patch = pixels.groupby("patch")
     # The patch's own pixel nearest its centre: the centre of a ring would lie outside it.
     offsets = pixels[["row", "column"]] - by_patch[["row", "column"]].transform("mean")
@@ -41,9 +35,8 @@ def _origins(run: Run, order: np.ndarray) -> dict[str, pd.Series]:
     records: list[dict] = [{} for _ in order]
     if run.label_record is not None and "parts" in run.label_record:
         parts = run.label_record["parts"].values.tobytes().split(b"\n")
-        records = [
-            json.loads(parts[i]) if i >= 0 else {} for i in run.label_record["owner"].values[order]
-        ]
+        owners = run.label_record["owner"].values[order]
+        records = [json.loads(parts[i]) if i >= 0 else {} for i in owners]
     return {
         "file": pd.Series([record.get("file", "") for record in records], dtype=object),
         "feature": pd.Series([record.get("feature") for record in records], dtype="Int64"),
@@ -56,11 +49,8 @@ def _suspect_patches(run: Run) -> pd.DataFrame:
     rows, columns = np.nonzero(patches >= 0)
     errors = values_at(maps["label_error"], rows, columns).astype(float)
     table["probability"] = pd.Series(errors).groupby(patches[rows, columns]).mean()
-    belief = (
-        pd.DataFrame(values_at(maps["class_probabilities"], rows, columns))
-        .groupby(patches[rows, columns])
-        .mean()
-    )
+    shares = pd.DataFrame(values_at(maps["class_probabilities"], rows, columns))
+    belief = shares.groupby(patches[rows, columns]).mean()
     others = np.where(table["given_class"].to_numpy()[:, None] == ids, -1, belief.to_numpy())
     table["suggested_class"] = ids[others.argmax(1)]
     table = table.assign(**places(maps, table["row"].to_numpy(), table["column"].to_numpy()))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 
 from pymc_hb.errors import InputError, note_input, warn_input
@@ -23,9 +24,7 @@ from pymc_hb.runs.remembering import labels_of
 def _as_opened(labels: Any, like: xr.DataArray) -> xr.DataArray:
     found = opened_labels(labels, like)
     if np.shape(found) != like.shape:
-        raise InputError(
-            f"The labels have the shape {np.shape(found)}, and the image {like.shape}."
-        )
+        raise InputError(f"The labels have the shape {np.shape(found)}, the image {like.shape}.")
     found = found if isinstance(found, xr.DataArray) else xr.DataArray(found, dims=("y", "x"))
     is_none = (found.values == 0) & (not found.coords.get("zero_is_class", False))
     return found.copy(data=np.where(is_none, np.nan, found.values))
@@ -44,23 +43,13 @@ def _decided(run: Run, labels: xr.DataArray, decisions: Any) -> xr.DataArray:
     given = np.array([ids[int(j)] for j in run.maps["labels"].values.flat[pixels]])
     pixels, given = (x[labels.values.flat[pixels] == given] for x in (pixels, given))
     chosen = map(found.__getitem__, patches.flat[pixels].tolist())
-    classes = np.array(
-        [
-            j if x == KEEP else np.nan if x == DROP else ids[x]
-            for x, j in zip(chosen, given, strict=True)
-        ],
-        float,
-    )
-    values = labels.values.copy()
-    checked = (
-        labels["checked"].values.copy()
-        if "checked" in labels.coords
-        else np.zeros(values.shape, bool)
-    )
+    pairs = zip(chosen, given, strict=True)
+    classes = np.array([{KEEP: j, DROP: np.nan}.get(x, ids.get(x)) for x, j in pairs], float)
+    values, checked = labels.values.copy(), np.zeros(labels.shape, bool)
+    checked |= np.asarray(labels.coords.get("checked", False), bool)
     values.flat[pixels], checked.flat[pixels] = classes, ~np.isnan(classes)
-    mended = labels.copy(data=values).assign_coords(
-        checked=(("y", "x"), checked), zero_is_class=True
-    )
+    mended = labels.copy(data=values)
+    mended = mended.assign_coords(checked=(("y", "x"), checked), zero_is_class=True)
     mended.encoding = dict(labels.encoding)
     if origins := labels.encoding.get("origins"):
         mended.encoding["origins"] = origins.mended(pixels, classes, own)
@@ -88,8 +77,6 @@ def next_labels(run: Run, labels: Any, added: Any, decisions: Any) -> Any:
 
 def write_mended(run: Run, folder: Path) -> None:
     """Once the user has decided on some labels: their shapes in one layer, or else a raster."""
-    import shapely
-
     if run.label_record is None or "checked" not in run.label_record:
         return
     labels = labels_of(run)
@@ -97,24 +84,16 @@ def write_mended(run: Run, folder: Path) -> None:
     records = [json.loads(part) for part in origins.parts] if origins else [{}]
     if not all("shape" in record for record in records):
         write_labels(run, folder / "mended_labels.tif")
-    drawn = [
-        (r, j)
-        for r, j in zip(records, origins.classes if origins else [np.nan], strict=True)
-        if j == j
-    ]
+    classes = origins.classes if origins else [np.nan]
+    drawn = [(record, j) for record, j in zip(records, classes, strict=True) if j == j]
     if not drawn:
         return
     first, files = drawn[0][0], {record["file"] for record, _ in drawn}
-    rows = [
-        record["fields"]
-        | (
-            {}
-            if record["file"] == first["file"]
-            else {first["keys"][0]: class_cell(first, int(j), run.class_names)}
-        )
-        | ({"source_file": record["file"]} if len(files) > 1 else {})
-        for record, j in drawn
-    ]
+    rows = [record["fields"] for record, _ in drawn]
+    for row, (record, j) in zip(rows, drawn, strict=True) if len(files) > 1 else ():
+        if record["file"] != first["file"]:
+            row[first["keys"][0]] = class_cell(first, int(j), run.class_names)
+        row["source_file"] = record["file"]
     shapes = shapely.from_wkt([record["shape"] for record, _ in drawn])
     kinds = {shape.geom_type for shape in shapes}
     kind = kinds.pop() if len(kinds) == 1 else "Unknown"

@@ -5,20 +5,23 @@ from pathlib import Path
 from pymc_hb.errors import InputError
 from pymc_hb.inference.run import Run
 from pymc_hb.products.assessment import Assessment, write_assessment
-from pymc_hb.products.class_map import class_map
+from pymc_hb.products.class_map import (
+    class_map,
+    has_transitions,
+    old_map_confusion,
+    transition_table,
+)
 from pymc_hb.products.endmembers import write_endmembers, write_signatures
-from pymc_hb.products.folder import replacing_run
+from pymc_hb.products.folder import RASTERS, REPORT, RUN, is_ours, replacing_run
 from pymc_hb.products.fractions import fraction_name, fraction_totals
 from pymc_hb.products.label_issues import label_issues
 from pymc_hb.products.mending import write_mended
-from pymc_hb.products.ownership import RASTERS, REPORT, RUN, is_ours
 from pymc_hb.products.plots import can_draw, require_image
 from pymc_hb.products.polygons import write_polygons
 from pymc_hb.products.rasters import write_raster
 from pymc_hb.products.report import write_overview, write_report
 from pymc_hb.products.styles import write_issue_style, write_raster_style
 from pymc_hb.products.tables import write_csv, write_issue_layer
-from pymc_hb.products.transitions import has_transitions, old_map_confusion, transition_table
 from pymc_hb.runs.storage import write_run
 
 FOR_A_CLIENT = {"report", "overview", "classes", "class_probabilities", "label_issues"}
@@ -71,9 +74,8 @@ def write_folder(
             write_endmembers(run, new)
         write_signatures(run, new)
         if fraction_name(run):
-            write_csv(
-                fraction_totals(run, None).round(4).reset_index(), new / "fraction_totals.csv"
-            )
+            totals = fraction_totals(run, None).round(4).reset_index()
+            write_csv(totals, new / "fraction_totals.csv")
         if can_draw(run, "overview"):
             write_overview(run, new / "overview.png")
         write_report(run, new / REPORT, command, not deliver)

@@ -9,8 +9,8 @@ from math import dist
 import xarray as xr
 
 from pymc_hb.inference.run import Run
-from pymc_hb.products.subtypes import cluster_classes, cluster_names
-from pymc_hb.products.transitions import transition_map, transition_table
+from pymc_hb.products.class_map import transition_map, transition_table
+from pymc_hb.products.profiles import cluster_classes, cluster_names
 
 CATEGORICAL = ("classes", "clusters", "transitions")
 # Matplotlib's tab20, strong shades first, without the greys that vanish on a grey image.
@@ -29,8 +29,7 @@ def _endless_colors() -> Iterator[str]:
         hue = i * _GOLDEN_RATIO % 1
         saturation = (0.85, 0.5)[i % 2]
         value = (0.55, 0.95, 0.75)[i % 3]
-        channels = colorsys.hsv_to_rgb(hue, saturation, value)
-        yield "#" + bytes(round(255 * channel) for channel in channels).hex()
+        yield _to_hex(colorsys.hsv_to_rgb(hue, saturation, value))
 
 
 def distinct_colors(number: int) -> list[str]:
@@ -40,11 +39,8 @@ def distinct_colors(number: int) -> list[str]:
 def class_colors(run: Run) -> dict[int, str]:
     """``#rrggbb`` for each class id: the user's own, its name's usual one, or a free one."""
     # A saved run may come from anyone, and its colours end up in the report's styles.
-    given = {
-        int(key): color.lower()
-        for key, color in run.given_colors.items()
-        if re.fullmatch(r"#[0-9a-fA-F]{6}", str(color))
-    }
+    colors = {int(key): str(color).lower() for key, color in run.given_colors.items()}
+    given = {key: color for key, color in colors.items() if re.fullmatch("#[0-9a-f]{6}", color)}
     return _named_colors(run.class_names, given)
 
 
@@ -75,10 +71,8 @@ def transition_colors(run: Run) -> dict[int, str]:
     def pale(color: str) -> str:
         return "#" + bytes(round(255 - 0.15 * (255 - part)) for part in to_bytes(color)).hex()
 
-    return {
-        row.code: pale(colors[row.old]) if row.old == row.new else next(free)
-        for row in table.itertuples()
-    }
+    rows = table.itertuples()
+    return {row.code: pale(colors[row.old]) if row.old == row.new else next(free) for row in rows}
 
 
 def cluster_colors(run: Run) -> dict[int, str]:
@@ -90,8 +84,7 @@ def cluster_colors(run: Run) -> dict[int, str]:
         hue, light, saturation = colorsys.rgb_to_hls(*(part / 255 for part in to_bytes(colors[j])))
         for rank, k in enumerate(own):
             shade = 0.18 + (light - 0.18 + 0.7 * rank / max(len(own), 3)) % 0.7 if rank else light
-            channels = colorsys.hls_to_rgb(hue, shade, saturation)
-            found[k] = "#" + bytes(round(255 * channel) for channel in channels).hex()
+            found[k] = _to_hex(colorsys.hls_to_rgb(hue, shade, saturation))
     return found
 
 
@@ -113,6 +106,10 @@ def categories(run: Run, name: str) -> tuple[xr.DataArray, dict[int, str], dict[
 def to_bytes(color: str) -> tuple[int, ...]:
     """Red, green and blue from 0 to 255."""
     return tuple(bytes.fromhex(color[1:]))
+
+
+def _to_hex(shares: tuple[float, ...]) -> str:
+    return "#" + bytes(round(255 * share) for share in shares).hex()
 
 
 # Patterns of whole words, and shades for several classes of one kind.

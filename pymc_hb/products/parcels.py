@@ -12,7 +12,7 @@ from pymc_hb.errors import InputError, warn_input
 from pymc_hb.inference.run import Run
 from pymc_hb.io.zones import Parcels, read_parcels
 from pymc_hb.products.class_map import ClassMap, class_map
-from pymc_hb.products.tables import check_new, write_csv, write_layer
+from pymc_hb.products.tables import beside, check_new, write_csv, write_layer
 
 MOST_PIXELS, HALF_SIZE = 1, 0.4
 """A parcel's pixels err together. It counts as at most so many, and as half that at this size."""
@@ -35,19 +35,14 @@ def _sums(mapped: ClassMap, parcels: Parcels) -> np.ndarray:
     count, sums = len(mapped.ids), np.zeros((3, len(parcels.table), len(mapped.ids)))
     for rows, positions in mapped.strips():
         at = (positions >= 0) & (parcels.index[rows] >= 0)
-        own, weights = (
-            parcels.index[rows][at],
-            np.where(_is_rim(parcels.index, rows)[at], RIM_WEIGHT, 1),
-        )
+        own = parcels.index[rows][at]
+        weights = np.where(_is_rim(parcels.index, rows)[at], RIM_WEIGHT, 1)
+        cells = own * np.int64(count) + positions[at]
         for total, each in zip(sums, (None, weights), strict=False):
-            total += np.bincount(own * np.int64(count) + positions[at], each, total.size).reshape(
-                total.shape
-            )
+            total += np.bincount(cells, each, total.size).reshape(total.shape)
         logs = np.log((1 - STRAY) * mapped.probabilities[rows].values[at] + STRAY / count)
-        members = sparse.csc_array(
-            (weights, own, np.arange(len(own) + 1)), (sums.shape[1], len(own))
-        )
-        sums[2] += members @ logs
+        starts, shape = np.arange(len(own) + 1), (sums.shape[1], len(own))
+        sums[2] += sparse.csc_array((weights, own, starts), shape) @ logs
     return sums
 
 
@@ -58,10 +53,8 @@ def classify_parcels(run: Run, source: Any, path: Path | None) -> pd.DataFrame:
     pixels, weights, logs = _sums(mapped, parcels)
     if not (is_seen := pixels.any(1)).any():
         raise InputError("No parcel has a pixel of the map with data.")
-    if not is_seen.all():
-        warn_input(
-            f"{(~is_seen).sum():,} parcels have no pixel with data of their own, and get no class."
-        )
+    if unseen := (~is_seen).sum():
+        warn_input(f"{unseen:,} parcels have no pixel with data of their own, and get no class.")
     size = np.where(is_seen, weights.sum(1), np.nan)[:, None]
     grown = size / (size + HALF_SIZE)
     # The map favours the classes that cover much, but small parcels are often of the others.
@@ -80,10 +73,7 @@ def classify_parcels(run: Run, source: Any, path: Path | None) -> pd.DataFrame:
     }
     shares = pixels / np.where(is_seen, pixels.sum(1), np.nan)[:, None]
     found |= {f"share_{j}": shares[:, i] for i, j in enumerate(mapped.ids)}
-    table = parcels.table.rename(
-        columns=lambda name: f"your_{name}" if str(name).casefold() in found else name
-    )
-    table = table.assign(**found)
+    table = beside(parcels.table, found).assign(**found)
     if path is not None:
         _write(table, parcels, check_new(path))
     return table

@@ -11,12 +11,10 @@ from pymc_hb.inference.run import Run
 from pymc_hb.io.maps import values_at
 from pymc_hb.io.points import DESIGN, OLD_TRUTH
 from pymc_hb.io.zones import Zones
-from pymc_hb.products.class_map import ClassMap, class_map
-from pymc_hb.products.design import design_columns
+from pymc_hb.products.areas import FEW_POINTS
+from pymc_hb.products.class_map import ClassMap, class_map, map_of
+from pymc_hb.products.design import check_count, count_for, design_columns, stratify
 from pymc_hb.products.ground import places
-from pymc_hb.products.strata import check_count, count_for, stratify
-from pymc_hb.products.transitions import map_of
-from pymc_hb.products.zonal import FEW_POINTS
 
 
 def _table(run: Run, mapped: ClassMap, flat: np.ndarray) -> pd.DataFrame:
@@ -70,9 +68,8 @@ def label_next(run: Run, count: int) -> pd.DataFrame:
     table = _table(run, mapped, flat[:count])
     chances = values_at(mapped.probabilities, *table[["row", "col"]].to_numpy().T)
     own = chances[range(len(table)), mapped.positions_of(table["mapped_class"].to_numpy())]
-    return table.assign(
-        **{"doubt": (1 - own.astype(float)).round(3), "class": pd.Series(None, table.index, object)}
-    )
+    table["doubt"] = (1 - own.astype(float)).round(3)
+    return table.assign(**{"class": pd.Series(None, table.index, object)})
 
 
 def _doubtful_places(run: Run, count: int) -> np.ndarray:
@@ -85,9 +82,7 @@ def _doubtful_places(run: Run, count: int) -> np.ndarray:
     worth = np.sqrt(doubt * ndimage.uniform_filter(doubt, 3).clip(0))
     if "novelty" in maps:
         worth *= 0.5 + np.nan_to_num(maps["novelty"][::step, ::step].values)
-    is_open = valid & (
-        np.isnan(maps["labels"][::step, ::step].values) if "labels" in maps else True
-    )
+    is_open = valid & np.isnan(maps["labels"][::step, ::step].values if "labels" in maps else 0)
     check_count(count, 1, is_open.sum())
     places, worth, beliefs = np.argwhere(is_open), worth[is_open] + 1e-6, np.sqrt(shares[is_open])
     reach, apart, chosen = np.sqrt(len(places) / count), np.ones(len(places)), []

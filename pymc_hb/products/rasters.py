@@ -74,20 +74,10 @@ def _new_geotiff(
 ) -> Iterator[Any]:
     """A plain GeoTIFF to fill, from which `path` is then copied: GDAL makes a COG no other way."""
     grid = Grid.of(like)
-    profile = {
-        "height": grid.shape[0],
-        "width": grid.shape[1],
-        "count": len(bands),
-        "crs": grid.crs,
-        "transform": grid.transform,
-        "dtype": dtype,
-        "nodata": no_data,
-        "tiled": True,
-        "blockxsize": BLOCK,
-        "blockysize": BLOCK,
-        "compress": "packbits",
-        "bigtiff": "if_safer",
-    }
+    layout = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "compress": "packbits"}
+    profile = {"height": grid.shape[0], "width": grid.shape[1], "count": len(bands), "dtype": dtype}
+    profile |= {"crs": grid.crs, "transform": grid.transform, "nodata": no_data}
+    profile |= layout | {"bigtiff": "if_safer"}
     with (
         tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as scratch,
         # GDAL would otherwise hold the written tiles, up to 5% of the machine's memory.

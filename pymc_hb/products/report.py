@@ -16,6 +16,7 @@ from pymc_hb.files import whole_file
 from pymc_hb.inference.diagnostics import MAX_R_HAT, MIN_ESS, Diagnostics, diagnose
 from pymc_hb.inference.run import Run
 from pymc_hb.products import plots
+from pymc_hb.products.class_map import has_transitions, old_map_confusion, transition_table
 from pymc_hb.products.display import evidence_weights, headline, label_figures, template
 from pymc_hb.products.fractions import fraction_name, fraction_totals
 from pymc_hb.products.label_issues import label_issues
@@ -26,11 +27,9 @@ from pymc_hb.products.palette import (
     transition_colors,
 )
 from pymc_hb.products.plots.maps import MAX_NUMBERED
-from pymc_hb.products.subtypes import subtype_table
-from pymc_hb.products.suspects import suspects_of
+from pymc_hb.products.profiles import subtype_table
 from pymc_hb.products.tables import mapped_areas
-from pymc_hb.products.transitions import has_transitions, old_map_confusion, transition_table
-from pymc_hb.products.viewer import data_url, map_facts, map_layers
+from pymc_hb.products.viewer import data_url, map_facts, map_layers, suspects_of
 
 MAX_TRANSITIONS = 20
 
@@ -59,12 +58,8 @@ def _python_call(run: Run) -> str:
     elif "preset" not in settings:
         call, inputs = "hb.sample", ["model"]
     else:
-        call = "hb.fit"
-        inputs = [
-            "image",
-            *(["labels"] if "labels" in run.maps else []),
-            "endmembers=result.endmembers",
-        ]
+        call, inputs = "hb.fit", ["image", "labels"] if "labels" in run.maps else ["image"]
+        inputs.append("endmembers=result.endmembers")
         inputs += ["old_map=old_map", "legend=legend"] if "old_map" in run.maps else []
         inputs += ["priors=priors"] if run.priors else []
     keywords = [
@@ -85,11 +80,8 @@ def diagnostics_of(run: Run) -> Diagnostics | None:
 
 def write_report(run: Run, path: Path, command: str | None = None, is_private: bool = True) -> None:
     """A report that is not `is_private` leaves out the command, which has the analyst's paths."""
-    pictures = {
-        name: data_url(_png(run, name, 120))
-        for name in plots.PLOTS
-        if name not in _SHOWN_ELSEWHERE and plots.can_draw(run, name)
-    }
+    drawn = (n for n in plots.PLOTS if n not in _SHOWN_ELSEWHERE and plots.can_draw(run, n))
+    pictures = {name: data_url(_png(run, name, 120)) for name in drawn}
     has_classes = "classes" in run.maps
     script = "\n".join(template(name).render() for name in ("viewer.js", "suspects.js"))
     with dask.config.set(scheduler="sync"):
@@ -97,6 +89,8 @@ def write_report(run: Run, path: Path, command: str | None = None, is_private: b
     totals = fraction_totals(run, None) if fraction_name(run) else None
     materials = [] if totals is None else list(totals.index[:-1])
     ids, held_out = list(run.class_names), run.held_out_confusion
+    command = "\n".join([command or run.command or _python_call(run), *run.edits])
+    limits = {"r_hat": MAX_R_HAT, "ess": MIN_ESS, "issues": MAX_NUMBERED}
     page = template("report.html").render(
         run=run,
         headline=headline(run),
@@ -106,12 +100,7 @@ def write_report(run: Run, path: Path, command: str | None = None, is_private: b
         change_colors=transition_colors(run) if has_transitions(run) else {},
         confusion=old_map_confusion(run),
         comments={name: values.attrs.get("comment", "") for name, values in run.maps.items()},
-        limits={
-            "r_hat": MAX_R_HAT,
-            "ess": MIN_ESS,
-            "issues": MAX_NUMBERED,
-            "transitions": MAX_TRANSITIONS,
-        },
+        limits=limits | {"transitions": MAX_TRANSITIONS},
         pictures=pictures,
         colors=class_colors(run),
         areas=mapped_areas(run) if has_classes else None,
@@ -127,9 +116,7 @@ def write_report(run: Run, path: Path, command: str | None = None, is_private: b
         material_colors=dict(zip(materials, endmember_colors(materials), strict=True)),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        command="\n".join([command or run.command or _python_call(run), *run.edits])
-        if is_private
-        else None,
+        command=command if is_private else None,
         version=run.version,
     )
     _write_page(page, path)
@@ -144,12 +131,8 @@ def add_section(run: Run, path: Path, name: str, place: str | None = None, **con
     # The verdict has no marks in the reports of earlier releases.
     ends = ('<section id="verdict">', "</section>") if place == "verdict" else None
     start, end = ends or (f"<!-- {place} -->", f"<!-- /{place} -->")
-    page, found = re.subn(
-        f"(?s){start}.*?{end}",
-        lambda _: start + section + end,
-        path.read_text("utf-8", "replace"),
-        count=1,
-    )
+    page = path.read_text("utf-8", "replace")
+    page, found = re.subn(f"(?s){start}.*?{end}", lambda _: start + section + end, page, count=1)
     if found and place == "verdict":
         # Measured figures take the place of those about the training labels.
         page = re.sub("(?s)<!-- unchecked -->.*?<!-- /unchecked -->", "", page)

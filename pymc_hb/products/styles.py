@@ -45,28 +45,13 @@ def write_raster_style(run: Run, name: str, path: Path) -> None:
         if name in ("residual", "abundance_sd", "cover_distance"):
             values = thinned(run.maps[name], 200).values
             top = float(np.nanpercentile(values, 99)) if np.isfinite(values).any() else 1
-        renderer.attrib |= {
-            "type": "singlebandpseudocolor",
-            "classificationMin": "0",
-            "classificationMax": str(top),
-        }
-        shader = _add(
-            _add(renderer, "rastershader"),
-            "colorrampshader",
-            colorRampType="INTERPOLATED",
-            minimumValue=0,
-            maximumValue=top,
-        )
+        renderer.set("type", "singlebandpseudocolor")
+        renderer.attrib |= {"classificationMin": "0", "classificationMax": str(top)}
+        ramp = {"colorRampType": "INTERPOLATED", "minimumValue": 0, "maximumValue": top}
+        shader = _add(_add(renderer, "rastershader"), "colorrampshader", **ramp)
         for share in np.linspace(0, 1, 5):
-            color = to_hex(colormaps[_RAMPS.get(name, "viridis")](share))
-            _add(
-                shader,
-                "item",
-                value=share * top,
-                color=color,
-                alpha=255,
-                label=f"{share * top:.2g}",
-            )
+            level, color = share * top, to_hex(colormaps[_RAMPS.get(name, "viridis")](share))
+            _add(shader, "item", value=level, color=color, alpha=255, label=f"{level:.2g}")
     ElementTree.ElementTree(root).write(path, encoding="utf-8")
 
 
@@ -99,19 +84,10 @@ def write_issue_style(geometry: str, path: Path) -> None:
     ranges, symbols = _add(renderer, "ranges"), _add(renderer, "symbols")
     steps = [(SUSPECT, 0.5, "#fed976"), (0.5, 0.8, "#fd8d3c"), (0.8, 1, "#e31a1c")]
     for i, (low, high, color) in enumerate(steps):
-        _add(
-            ranges,
-            "range",
-            lower=low,
-            upper=high,
-            symbol=i,
-            render="true",
-            label=f"wrong at {low:.0%} to {high:.0%}",
-        )
+        label, rgba = f"wrong at {low:.0%} to {high:.0%}", _rgba(color)
+        _add(ranges, "range", lower=low, upper=high, symbol=i, render="true", label=label)
         if geometry == "Point":
-            _add_symbol(symbols, i, "marker", color=_rgba(color), size=3)
+            _add_symbol(symbols, i, "marker", color=rgba, size=3)
         else:
-            _add_symbol(
-                symbols, i, "fill", style="no", outline_color=_rgba(color), outline_width=0.8
-            )
+            _add_symbol(symbols, i, "fill", style="no", outline_color=rgba, outline_width=0.8)
     ElementTree.ElementTree(root).write(path, encoding="utf-8")

@@ -3,11 +3,14 @@
 import io
 import json
 import warnings
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
+from rasterio.features import shapes as outlines
 
 from pymc_hb.errors import InputError
 from pymc_hb.files import whole_file
@@ -19,6 +22,8 @@ from pymc_hb.products.ground import any_map
 from pymc_hb.products.label_issues import label_issues
 from pymc_hb.products.text import for_spreadsheet
 
+_TO_FILL_IN = (OLD_TRUTH, "truth", "class")
+
 
 def mapped_areas(run: Run) -> pd.DataFrame:
     """By class id: the pixels in the map, and their hectares on the ground or NaN."""
@@ -28,13 +33,22 @@ def mapped_areas(run: Run) -> pd.DataFrame:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    safe = table.apply(
-        lambda cells: cells if cells.dtype.kind in "biuf" else cells.map(for_spreadsheet)
-    ).rename(columns=for_spreadsheet)
-    text = safe.to_csv(index=False)
+    safe = table.apply(lambda x: x if x.dtype.kind in "biuf" else x.map(for_spreadsheet))
+    text = safe.rename(columns=for_spreadsheet).to_csv(index=False)
     with whole_file(path) as scratch:
         # Without the mark, Excel would read other letters in its own code page.
         scratch.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def _as_field(cells: pd.Series) -> np.ndarray:
+    if cells.dtype.kind in "iu":
+        return cells.fillna(0).to_numpy(np.int64)
+    return cells.to_numpy() if cells.dtype.kind in "bf" else cells.to_numpy(object, na_value=None)
+
+
+def beside(table: pd.DataFrame, ours: Container[str]) -> pd.DataFrame:
+    """The user's columns, renamed where they would clash with `ours`."""
+    return table.rename(columns=lambda x: f"your_{x}" if str(x).casefold() in ours else x)
 
 
 def add_layer(
@@ -48,17 +62,9 @@ def add_layer(
 ) -> None:
     """Write a layer to a GeoPackage. A plain table has None for `shapes`, `kind` and `crs`."""
     import pyogrio.raw
-    import shapely
 
     masks = [c.isna().to_numpy() if c.dtype.kind in "iu" else None for _, c in table.items()]
-    columns = [
-        c.fillna(0).to_numpy(np.int64)
-        if c.dtype.kind in "iu"
-        else c.to_numpy()
-        if c.dtype.kind in "bf"
-        else c.to_numpy(object, na_value=None)
-        for _, c in table.items()
-    ]
+    columns = [_as_field(cells) for _, cells in table.items()]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.raw.write(
@@ -98,8 +104,6 @@ def write_layer(table: pd.DataFrame, shapes: np.ndarray, kind: str, crs: Any, pa
 
 def write_points(table: pd.DataFrame, grid: Grid, path: Path) -> None:
     """A GeoPackage with a point at each row's x and y, or a CSV."""
-    import shapely
-
     if path.suffix.lower() == ".csv":
         return write_csv(table, path)
     if path.suffix.lower() != ".gpkg":
@@ -108,9 +112,8 @@ def write_points(table: pd.DataFrame, grid: Grid, path: Path) -> None:
     if grid.transform is None and "col" in table:
         # QGIS draws an image without georeferencing below the x axis.
         points = (table[["col", "row"]].to_numpy() + 0.5) * (1, -1)
-    return write_layer(
-        table.drop(columns=["x", "y"]), shapely.points(points), "Point", grid.crs, path
-    )
+    fields = table.drop(columns=["x", "y"])
+    return write_layer(fields, shapely.points(points), "Point", grid.crs, path)
 
 
 def check_new(path: Path) -> Path:
@@ -126,37 +129,25 @@ def check_new(path: Path) -> Path:
 def write_new_points(run: Run, table: pd.DataFrame, path: Path) -> None:
     check_new(path)
     # As text, a GIS lets the truth be an id or a name.
-    blank = {
-        n: pd.Series(None, table.index, object) for n in (OLD_TRUTH, "truth", "class") if n in table
-    }
+    blank = {n: pd.Series(None, table.index, object) for n in table if n in _TO_FILL_IN}
     write_points(table.assign(**blank), Grid.of(run.maps["classes"]), path)
 
 
 def _drawn_shapes(run: Run, issues: pd.DataFrame, grid: Grid) -> tuple[np.ndarray, pd.DataFrame]:
     """For each issue, the user's own shape and attributes, or else the outline of its pixels."""
-    import shapely
-    from rasterio.features import shapes as outlines
-
     patches, drawn = run.maps["label_patches"].values, {}
     if run.label_shapes is not None:
         own = run.label_shapes.sel(patch=np.intersect1d(run.label_shapes["patch"], issues["patch"]))
-        drawn = dict(
-            zip(own["patch"].values.tolist(), map(json.loads, own["feature"].values), strict=True)
-        )
+        features = map(json.loads, own["feature"].values)
+        drawn = dict(zip(own["patch"].values.tolist(), features, strict=True))
     parts: dict[int, list] = {patch: [shapely.from_wkt(f["shape"])] for patch, f in drawn.items()}
     if rest := np.setdiff1d(issues["patch"], list(drawn)).tolist():
-        for outline, patch in outlines(
-            patches.astype(np.int32), np.isin(patches, rest), transform=grid.transform
-        ):
+        values, wanted = patches.astype(np.int32), np.isin(patches, rest)
+        for outline, patch in outlines(values, wanted, transform=grid.transform):
             parts.setdefault(int(patch), []).append(shapely.geometry.shape(outline))
     found = np.array([shapely.multipolygons(parts[patch]) for patch in issues["patch"]], object)
-    fields = pd.DataFrame(
-        [drawn.get(patch, {}).get("fields", {}) for patch in issues["patch"]], issues.index
-    )
-    taken = set(issues.columns)
-    return found, fields.rename(
-        columns=lambda name: f"your_{name}" if name.casefold() in taken else name
-    )
+    fields = [drawn.get(patch, {}).get("fields", {}) for patch in issues["patch"]]
+    return found, beside(pd.DataFrame(fields, issues.index), issues.columns)
 
 
 def write_issue_layer(run: Run, path: Path) -> str | None:
@@ -168,7 +159,6 @@ def write_issue_layer(run: Run, path: Path) -> str | None:
         write_points(issues, grid, path)
         return "Point"
     shapes, fields = _drawn_shapes(run, issues, grid)
-    write_layer(
-        issues.drop(columns=["x", "y"]).join(fields), shapes, "MultiPolygon", grid.crs, path
-    )
+    table = issues.drop(columns=["x", "y"]).join(fields)
+    write_layer(table, shapes, "MultiPolygon", grid.crs, path)
     return "MultiPolygon"

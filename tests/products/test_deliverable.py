@@ -15,9 +15,9 @@ from rasterio.features import rasterize
 
 import pymc_hb as hb
 from pymc_hb.cli import main
-from pymc_hb.products import regions, report
+from pymc_hb.products import report
 from pymc_hb.products.endmembers import write_endmembers
-from pymc_hb.products.ownership import OUTPUTS, is_ours
+from pymc_hb.products.folder import OUTPUTS, is_ours
 from pymc_hb.products.plots import PLOTS, can_draw, draw
 from pymc_hb.products.polygons import write_polygons
 from tests.support.class_maps import calibrated, filled, result_of, with_maps, with_old_map
@@ -35,7 +35,7 @@ def run(line):
 
 
 def test_polygons_are_valid_and_tile_the_map(tmp_path, monkeypatch):
-    monkeypatch.setattr(regions, "BATCH", 5000)
+    monkeypatch.setattr("pymc_hb.products.polygons.BATCH", 5000)
     shares = calibrated((300, 30))[0].class_probabilities.values
     shares[5:9, 5:9] = np.nan
     result = result_of(shares, names=AWKWARD_NAMES)

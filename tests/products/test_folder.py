@@ -2,8 +2,7 @@ import pytest
 
 import pymc_hb as hb
 from pymc_hb.cli import main
-from pymc_hb.products.folder import check_folder
-from pymc_hb.products.ownership import OUTPUTS
+from pymc_hb.products.folder import OUTPUTS, check_folder
 from tests.support.made_up import CLASS_MAPS, MIXING_MAPS, SCRIPT, made_up_result
 
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from pymc_hb.errors import InputError
 from pymc_hb.inference.run import Run
+from pymc_hb.products.class_map import has_transitions
 from pymc_hb.products.fractions import fraction_name
 from pymc_hb.products.ground import any_map
 from pymc_hb.products.plots import charts, maps, sheets, spectra
-from pymc_hb.products.transitions import has_transitions
 
 
 class Plot(NamedTuple):
@@ -115,9 +115,8 @@ def show(run: Run, name: str, ax: Axes | None) -> Any:
     if not can_draw(run, name):
         needs = PLOTS[name].needs
         lack = _LACKS.get(needs, f"{needs}: its model has no such stage")
-        asked = (
-            ", or it was asked for other maps" if run.prediction or "maps" in run.settings else ""
-        )
+        is_partial = run.prediction or "maps" in run.settings
+        asked = ", or it was asked for other maps" if is_partial else ""
         raise InputError(f"plot_{name} has nothing to show. This result has no {lack}{asked}.")
     if ax is not None and name in _SHEETS:
         raise TypeError(f"plot_{name} draws a figure of its own, and takes no ax.")

@@ -102,9 +102,8 @@ def add_legend(
     room = most * (2 if all(len(str(name)) <= 4 for name in names) else 1)
     shown = len(names) if len(names) <= room else room - 1
     texts = [for_plot(name, 34 if shown <= LEGEND_ROWS else 16) for name in names[:shown]]
-    texts = (
-        [in_lines(name, 60 if shown > 8 else 28) for name in names[:shown]] if is_whole else texts
-    )
+    if is_whole:
+        texts = [in_lines(name, 60 if shown > 8 else 28) for name in names[:shown]]
     handles = [Patch(facecolor=color, edgecolor="0.6", linewidth=0.4) for color in colors[:shown]]
     if shown < len(names):
         texts.append(f"and {len(names) - shown} more")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
 from pymc_hb.inference.run import SUSPECT, Run
-from pymc_hb.products.class_map import class_map
+from pymc_hb.products.class_map import class_map, transition_map, transition_table
 from pymc_hb.products.fractions import NOT_EXPLAINED, fraction_name, is_unexplained
 from pymc_hb.products.ground import any_map
 from pymc_hb.products.label_issues import label_issues as suspects
@@ -28,9 +28,8 @@ from pymc_hb.products.plots.canvas import (
     stride,
     thinned,
 )
-from pymc_hb.products.subtypes import cluster_names
+from pymc_hb.products.profiles import cluster_names
 from pymc_hb.products.text import endmember_names, fonts_for, printable
-from pymc_hb.products.transitions import transition_map, transition_table
 from pymc_hb.scene.projection import preview_axes
 
 NOVELTY_COLORS, NOVELTY_LIMIT = colormaps["bone_r"].with_extremes(over="#e6007e"), 0.95
@@ -191,33 +190,19 @@ def label_issues(run: Run, ax: Axes, bar_below: bool = False) -> None:
     issues = suspects(run)
     assert issues is not None
     backdrop(run, ax, f"Labels to check ({len(issues):,})")
-    worst_on_top = issues.iloc[::-1]
-    marks = ax.scatter(
-        worst_on_top["column"],
-        worst_on_top["row"],
-        s=((16 if len(issues) > 50 else 40) * np.sqrt(worst_on_top["pixels"].to_numpy(float))).clip(
-            max=160
-        ),
-        c=worst_on_top["probability"].to_numpy(float),
-        cmap="YlOrRd",
-        vmin=SUSPECT,
-        vmax=1,
-        edgecolors="0.2",
-        linewidths=0.4,
-    )
+    x, y, pixels, doubts = issues[["column", "row", "pixels", "probability"]].to_numpy(float).T
+    sizes = ((16 if len(issues) > 50 else 40) * np.sqrt(pixels)).clip(max=160)
+    look: dict[str, Any] = {"cmap": "YlOrRd", "edgecolors": "0.2", "linewidths": 0.4}
+    # The worst come first, and are drawn on top.
+    marks = ax.scatter(x[::-1], y[::-1], sizes[::-1], doubts[::-1], vmin=SUSPECT, vmax=1, **look)
     halo = [patheffects.withStroke(linewidth=2, foreground="white")]
-    style: dict[str, Any] = {
-        "textcoords": "offset points",
-        "fontsize": 9,
-        "path_effects": halo,
-        "in_layout": False,
-    }
+    style: dict[str, Any] = {"fontsize": 9, "path_effects": halo, "in_layout": False}
     # A number that would cover that of a more suspect patch is left out.
     room = np.ptp([ax.get_xlim(), ax.get_ylim()], 1).max() * np.array([0.1, 0.045])
     taken: list[np.ndarray] = []
     for issue in issues.head(MAX_NUMBERED).itertuples():
         place = np.array([issue.column, issue.row], float)
         if not any((abs(place - other) < room).all() for other in taken):
-            ax.annotate(str(issue.patch), tuple(place), (5, 4), **style)
+            ax.annotate(str(issue.patch), tuple(place), (5, 4), textcoords="offset points", **style)
             taken.append(place)
     add_colorbar(ax, marks, "Probability of being wrong", bar_below)

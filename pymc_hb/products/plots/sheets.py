@@ -45,8 +45,13 @@ def _material(
     return shown
 
 
-def _bar_label(word: str, is_lost: np.ndarray) -> str:
-    return f"{word}. Grey is not explained" if is_lost.any() else word
+def _shared_bar(
+    figure: Figure, shown: AxesImage, word: str, is_lost: np.ndarray, extend: str = "neither"
+) -> None:
+    _one_scale_bar(axes := figure.axes)
+    label = f"{word}. Grey is not explained" if is_lost.any() else word
+    shape: dict = {"fraction": 0.03, "pad": 0.015, "aspect": 30, "extend": extend}
+    figure.colorbar(shown, ax=axes, label=label, **shape).ax.spines[:].set_visible(False)
 
 
 def abundances(run: Run, figure: Figure) -> None:
@@ -58,38 +63,20 @@ def abundances(run: Run, figure: Figure) -> None:
     colors = endmember_colors(names := endmember_names(whole))
     for m, ax in enumerate(axes):
         shown = _material(ax, whole, values[..., m], is_lost, names[m], colors[m])
-    _one_scale_bar(axes)
     extend = "both" if (abs(values - 0.5) > 0.51).any() else "neither"
-    bar = figure.colorbar(
-        shown,
-        ax=axes,
-        label=_bar_label("Abundance", is_lost),
-        extend=extend,
-        fraction=0.03,
-        pad=0.015,
-        aspect=30,
-    )
-    bar.ax.spines[:].set_visible(False)
+    _shared_bar(figure, shown, "Abundance", is_lost, extend)
 
 
 def cover(run: Run, figure: Figure) -> None:
     whole, names = run.maps["cover"], endmember_names(run.maps["cover"])[:12]
     axes = _panels(figure, 2 * len(names), len(names), panel_size(run, 2.5), (0.9, 0))
-    mean, low, high = (
-        thinned(run.maps[n], 400).values for n in ("cover", "cover_low", "cover_high")
-    )
+    mean, low, high = (thinned(run.maps[f"cover{x}"], 400).values for x in ("", "_low", "_high"))
     is_lost, colors = maps.fractions_shown(run, "cover", 400)[1], endmember_colors(names)
     for m, name in enumerate(names):
-        for ax, values, title in [
-            (axes[m], mean, name),
-            (axes[len(names) + m], high - low, "its interval's width"),
-        ]:
-            shown = _material(ax, whole, values[..., m], is_lost, title, colors[m])
-    _one_scale_bar(axes)
-    bar = figure.colorbar(
-        shown, ax=axes, label=_bar_label("Fraction", is_lost), fraction=0.03, pad=0.015, aspect=30
-    )
-    bar.ax.spines[:].set_visible(False)
+        _material(axes[m], whole, mean[..., m], is_lost, name, colors[m])
+        width, below = (high - low)[..., m], axes[len(names) + m]
+        shown = _material(below, whole, width, is_lost, "its interval's width", colors[m])
+    _shared_bar(figure, shown, "Fraction", is_lost)
 
 
 def change(run: Run, figure: Figure) -> None:

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 
 from pymc_hb.inference.run import Run
 from pymc_hb.io.bands import by_date
-from pymc_hb.products import importance
+from pymc_hb.io.cube import names_of_bands
+from pymc_hb.products import profiles
 from pymc_hb.products.palette import class_colors, cluster_colors, endmember_colors
 from pymc_hb.products.plots.canvas import add_legend, set_title
-from pymc_hb.products.subtypes import subtype_table
+from pymc_hb.products.profiles import subtype_table
 from pymc_hb.products.text import endmember_names, for_plot
 
 FEW_BANDS, MOST_PANELS, LEAST_SHARE = 20, 24, 0.02
@@ -23,8 +24,7 @@ class BandAxis:
     """Where the bands of `spectra` lie on a plot. A series has a stretch for each variable."""
 
     def __init__(self, spectra: xr.DataArray | xr.Dataset) -> None:
-        names = spectra.coords.get("band_name", spectra["band"]).values
-        days = {day: bands for day, bands in by_date(names).items() if day}
+        days = {day: bands for day, bands in by_date(names_of_bands(spectra)).items() if day}
         self.ticks: dict[float, str] = {}
         if len(days) > 1:
             self._by_date(days)
@@ -32,17 +32,13 @@ class BandAxis:
         is_known = "wavelength" in spectra.coords and spectra["wavelength"].notnull().any()
         self.label = "Wavelength (nm)" if is_known else "Band"
         places = spectra["wavelength" if is_known else "band"].values
-        places = (
-            places.astype(float) if places.dtype.kind in "iuf" else np.arange(len(places)) + 1.0
-        )
+        is_numbered = places.dtype.kind in "iuf"
+        places = places.astype(float) if is_numbered else np.arange(len(places)) + 1.0
         self.order = np.argsort(places) if len(places) <= FEW_BANDS else np.arange(len(places))
         self.places = places[self.order]
         # Lines break at dropped bands, and where two detectors overlap.
-        steps = (
-            np.diff(self.places) / np.nanmedian(np.diff(self.places))
-            if len(places) > FEW_BANDS
-            else np.ones(1)
-        )
+        steps = np.diff(self.places) if len(places) > FEW_BANDS else np.ones(1)
+        steps = steps / np.nanmedian(steps)
         self.breaks = np.flatnonzero((steps < 0) | (steps > 4)) + 1
 
     def _by_date(self, days: dict) -> None:
@@ -64,10 +60,8 @@ class BandAxis:
 
     def draw(self, ax: Axes, mean: Any, sd: Any = None, **style: Any) -> None:
         x = np.insert(self.places, self.breaks, np.nan)
-        y, reach = (
-            np.insert(np.asarray(values, float)[self.order], self.breaks, np.nan)
-            for values in (mean, 0 * mean if sd is None else sd)
-        )
+        both = np.array([mean, 0 * mean if sd is None else sd], float)[:, self.order]
+        y, reach = np.insert(both, self.breaks, np.nan, 1)
         marker = "o" if len(x) <= FEW_BANDS else ""
         usual: dict[str, Any] = {"linewidth": 1.3, "marker": marker, "markersize": 3}
         ax.plot(x, y, **usual | style)
@@ -103,7 +97,7 @@ def band_misfit(run: Run, ax: Axes) -> None:
 
 
 def band_importance(run: Run, ax: Axes) -> None:
-    found, unit = importance.band_importance(run), "Information on the class, in bits"
+    found, unit = profiles.band_importance(run), "Information on the class, in bits"
     if "date" in found.dims:
         ax.plot(found["date"].values, found.values, color="#1d2733", marker="o", markersize=3)
         ax.set(ylabel=unit)
@@ -129,20 +123,15 @@ def signatures(run: Run, figure: Figure) -> None:
         shown = {k: f"cluster {k}" for k in colors} if j < 0 else {}
         if table is not None:
             own = table[(table["class_id"] == j) & (table["share"] >= LEAST_SHARE)]
-            shown = {
-                k: f"cluster {k}: {x:.0%}"
-                for k, x in zip(own["cluster"], own["share"], strict=True)
-            }
+            shares = zip(own["cluster"], own["share"], strict=True)
+            shown = {k: f"cluster {k}: {share:.0%}" for k, share in shares}
         for k in shown:
             spectrum = (found[f"cluster_{part}"].values[k] for part in ("mean", "sd"))
             axis.draw(ax, *spectrum, color=colors[k], label=shown[k])
         if j >= 0 and len(shown) != 1:
             mean, sd = (found[f"class_{part}"].sel(class_id=j).values for part in ("mean", "sd"))
-            style = (
-                {"color": "0.2", "linestyle": ":", "marker": ""}
-                if shown
-                else {"color": class_colors(run)[j]}
-            )
+            dotted = {"color": "0.2", "linestyle": ":", "marker": ""}
+            style = dotted if shown else {"color": class_colors(run)[j]}
             axis.draw(ax, mean, None if shown else sd, label="the class", **style)
         axis.frame(ax, for_plot(name), None if place % columns else "Mean ± 1 standard deviation")
         ax.legend(frameon=False, fontsize=8, ncols=1 + len(shown) // 8)
