@@ -66,19 +66,8 @@ def build_model(
     unmixes the pixels under it. Any other model is of all pixels. What you set is never overridden.
     """
     sources = labels, _as_map(old_map), legend, old_image
-    inputs = read_inputs(
-        image,
-        *sources,
-        endmembers,
-        materials,
-        evidence,
-        priors,
-        features,
-        outline,
-        preset=preset,
-        **settings,
-    )
-    return pipeline.build_model(inputs)
+    others = endmembers, materials, evidence, priors, features, outline
+    return pipeline.build_model(read_inputs(image, *sources, *others, preset=preset, **settings))
 
 
 @documented
@@ -147,30 +136,14 @@ def fit(
     """
     checked_limit(memory_limit)
     sweeps = {"draws": draws, "tune": tune, "chains": chains, "keep_every": keep_every}
-    tiles = {
-        "full": full,
-        "memory_limit": memory_limit,
-        "scheduler": scheduler,
-        "work_dir": work_dir,
-    }
-    schedule = Schedule.of(
-        None, **sweeps, **tiles, cores=cores, seed=seed, mp_ctx=mp_ctx, maps=maps
-    )
+    tiles = {"memory_limit": memory_limit, "scheduler": scheduler, "work_dir": work_dir}
+    workers = {"cores": cores, "mp_ctx": mp_ctx}
+    schedule = Schedule.of(None, **sweeps, **tiles, **workers, full=full, seed=seed, maps=maps)
     with progress_shown(progress):
         report("Reading the image")
         sources = labels, _as_map(old_map), legend, old_image
-        inputs = read_inputs(
-            image,
-            *sources,
-            endmembers,
-            materials,
-            evidence,
-            priors,
-            features,
-            outline,
-            preset=preset,
-            **settings,
-        )
+        others = endmembers, materials, evidence, priors, features, outline
+        inputs = read_inputs(image, *sources, *others, preset=preset, **settings)
         return Result(*pipeline.fit(inputs, schedule, seed is not None))
 
 

@@ -122,9 +122,8 @@ class Deliverables(ABC):
         or in memory. `mixed` marks those that seem to hold two classes. `path` names a new .gpkg
         or .csv.
         """
-        return classify_parcels(
-            self._run, parcels, None if path is None else Path(path).expanduser()
-        )
+        path = None if path is None else Path(path).expanduser()
+        return classify_parcels(self._run, parcels, path)
 
     def band_importance(self) -> xr.DataArray:
         """(band,), or (date,) for a series: the bits that each tells of a pixel's mapped class."""

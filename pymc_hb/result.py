@@ -184,8 +184,7 @@ class Result(Deliverables):
     @property
     def cluster_spectra(self) -> xr.DataArray | None:
         """(cluster, band): the mean of up to 40,000 pixels, with their spread as ``sd``."""
-        mean = self._signature("cluster_mean")
-        if mean is None:
+        if (mean := self._signature("cluster_mean")) is None:
             return None
         return mean.assign_coords(sd=self._signature("cluster_sd")).rename("cluster_spectra")
 
@@ -284,29 +283,13 @@ class Result(Deliverables):
         any, and `evidence` if that was a map or the run was loaded.
         """
         earlier = {name: self._run.settings[name] for name in ("seed", "chains")}
-        tiles = {
-            "full": full,
-            "memory_limit": memory_limit,
-            "scheduler": scheduler,
-            "work_dir": work_dir,
-        }
-        schedule = Schedule.of(earlier, **tiles, cores=cores, seed=seed)
+        tiles = {"memory_limit": memory_limit, "scheduler": scheduler, "work_dir": work_dir}
+        schedule = Schedule.of(earlier, **tiles, full=full, cores=cores, seed=seed)
         from pymc_hb.runs.pipeline import predict
 
         with progress_shown(progress):
-            return Result(
-                *predict(
-                    self._run,
-                    self._memory,
-                    image,
-                    evidence,
-                    missing_bands,
-                    maps,
-                    schedule,
-                    features,
-                    outline,
-                )
-            )
+            given = image, evidence, missing_bands, maps, schedule, features, outline
+            return Result(*predict(self._run, self._memory, *given))
 
     def compare(self, other: "Result") -> Comparison:
         """What changed from this result to `other`, on the same grid."""

@@ -132,11 +132,7 @@ def chance_right(confidence: Any, error_rate: Any, n_classes: int) -> Any:
 
 
 def _gamma(mean: Any, shape: Any) -> Any:
-    return lambda: pm.Gamma.dist(shape, np.divide(shape, mean))
-
-
-def _beta(first: float, second: float) -> Any:
-    return lambda: pm.Beta.dist(first, second)
+    return pm.Gamma.dist(shape, np.divide(shape, mean))
 
 
 def declare_labels(
@@ -156,9 +152,8 @@ def declare_labels(
     pixels = np.minimum(np.bincount(sites.site, sites.pixels), LANDMARKS_A_SITE)
     parts = np.r_[training.site_kernels, [np.diag(SITE_NOISE + 1 / pixels)]]
     scales = pt.concatenate([weights[:n_views], LEAST_NOISE + noise[None]])
-    cov = pt.dot(scales, VARIANCE * thinning(count) * parts.reshape(len(parts), -1)).reshape(
-        (size, size)
-    )
+    flat = VARIANCE * thinning(count) * parts.reshape(len(parts), -1)
+    cov = pt.dot(scales, flat).reshape((size, size))
 
     mean = expected_shares(sites.given_shares.sum(0))
     for i, rows in enumerate(evidence.values()):
@@ -172,9 +167,9 @@ def declare_labels(
     assert scene.labels
     right = given = given_confidence(sites, scene.labels, scene.valid)
     if given is None:
-        right = declare("confidence", _beta(*CONFIDENCE_PRIOR), priors, "probability")
+        right = declare("confidence", pm.Beta.dist(*CONFIDENCE_PRIOR), priors, "probability")
     if (may_err := erring_patches(sites, given, spec)).any():
-        rate = declare("patch_error_rate", _beta(*PATCH_ERROR_PRIOR), priors, "probability")
+        rate = declare("patch_error_rate", pm.Beta.dist(*PATCH_ERROR_PRIOR), priors, "probability")
         right = chance_right(right, rate * may_err, count)
     if (is_trusted := trusted_labels(sites, given, spec)).any():
         right = pt.switch(is_trusted, 1.0, right)

@@ -142,13 +142,8 @@ class Cells:
         """In the current model. Any labels give the sample's classes those log `odds` (m, J)."""
         size, mean = len(self.rows), self._indicators.mean(0)
         add_dims(cell=size, old_code=old.codes)
-        confusion = declare(
-            "old_map_confusion",
-            lambda: pm.Dirichlet.dist(concentration(old)),
-            priors,
-            "simplex",
-            ("class_id", "old_code"),
-        )
+        prior, dims = pm.Dirichlet.dist(concentration(old)), ("class_id", "old_code")
+        confusion = declare("old_map_confusion", prior, priors, "simplex", dims)
         stands_for = (np.arange(len(mean))[:, None] == self.stand_ins) @ old.allowed
         chances = np.ones((1, len(mean))) if odds is None else softmax(odds, 1) + 1e-9
         with np.errstate(divide="ignore"):

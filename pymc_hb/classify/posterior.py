@@ -186,26 +186,18 @@ class ClassPosterior:
         assert labels
         if given is None and self.data.cells:
             return np.zeros(labels.n_classes)
+        if not self.data.training:
+            return np.log(checked_proportions(given, labels))
         shares = None if given is None else checked_proportions(given, labels)
-        return (
-            self.regression.offsets(self.targets, shares)
-            if self.data.training
-            else np.log(checked_proportions(given, labels))
-        )
+        return self.regression.offsets(self.targets, shares)
 
     def _estimate(self, regression: Regression) -> Estimate:
         found = regression.coefficients(self.targets, self.offsets, 0 if self.data.cells else TURNS)
         gain = self.sharpness
         evidence = {name: gain * self.weights[name] for name in self.training.evidence}
-        offsets = self.offsets + gain * CONSTANT * found.sum(0)
-        coefficients = (gain * found).astype("f4")
-        return Estimate(
-            regression.view_shares,
-            coefficients,
-            evidence,
-            offsets.astype("f4"),
-            self.training.sites.unlabelled,
-        )
+        offsets = (self.offsets + gain * CONSTANT * found.sum(0)).astype("f4")
+        coefficients, unlabelled = (gain * found).astype("f4"), self.training.sites.unlabelled
+        return Estimate(regression.view_shares, coefficients, evidence, offsets, unlabelled)
 
     @cached_property
     def core(self) -> ClassPredictor:
@@ -213,17 +205,12 @@ class ClassPosterior:
         data, settings = self.data, self.spec.settings
         beta = float(self.mean("beta_classes", settings.beta_classes))
         found = ClassPredictor(data.rule, beta=beta, neighbours=settings.neighbours or 8)
-        if data.training:
-            found = replace(
-                found, kernel=data.training.kernel, here=self._estimate(self.regression)
-            )
-            found = replace(found, own_classifier=data.training.classifier)
+        if training := data.training:
+            found = replace(found, kernel=training.kernel, own_classifier=training.classifier)
+            found = replace(found, here=self._estimate(self.regression))
         if data.cells:
-            classes, confusion = (
-                self.beliefs["cell_classes"].mean(0),
-                self.mean("old_map_confusion"),
-            )
-            old = data.cells.process(self.scene, data.rule, classes, confusion)
+            classes = self.beliefs["cell_classes"].mean(0)
+            old = data.cells.process(self.scene, data.rule, classes, self.mean("old_map_confusion"))
             if not data.training:
                 old = replace(old, meanings=old.meanings * np.exp(self.offsets).astype("f4"))
             weight = self.weights[OLD_MAP] if data.training else 1.0
@@ -242,9 +229,8 @@ class ClassPosterior:
         sites, keys = self.training.sites, place_keys(self.training.places)
         own = np.flatnonzero((sites.patch >= 0) & (np.bincount(sites.site)[sites.site] == 1))
         own, order = own[np.argsort(sites.patch[own])], np.argsort(keys)
-        rate = (
-            float(self.mean("patch_error_rate", 0)) if self.spec.settings.screen_patches else None
-        )
+        may_err = self.spec.settings.screen_patches
+        rate = float(self.mean("patch_error_rate", 0)) if may_err else None
         patches = sites.patch[own], self.regression.sites[sites.site[own]]
         pixels = self._landmark_classes(RIM_PURITY)[order] * np.exp(self.offsets)
         pixels /= pixels.sum(1, keepdims=True)

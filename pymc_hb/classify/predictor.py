@@ -147,9 +147,8 @@ class Novelty(Saved):
 
     def _log_odds(self, layers: Layers) -> np.ndarray:
         """Of the variance that is left, against that which the landmarks explain."""
-        white = (
-            np.mean([*self.kernel(layers).values()], 0).clip(None, self.nearest) @ self.whitening
-        )
+        similarity = np.mean([*self.kernel(layers).values()], 0)
+        white = similarity.clip(None, self.nearest) @ self.whitening
         explained = np.vecdot(white, white).clip(1e-30, 0.9999)
         return np.log(-np.log(explained))
 

@@ -36,9 +36,8 @@ its site has that site's class."""
 def unless_right(chance: np.ndarray, given: np.ndarray, n_classes: int) -> np.ndarray:
     """(..., J): the likelihood of the `given` labels, which are right with that `chance`."""
     chance = np.asarray(chance)[..., None]
-    return np.where(
-        given[..., None] == np.arange(n_classes), chance, (1 - chance) / (n_classes - 1)
-    )
+    is_given = given[..., None] == np.arange(n_classes)
+    return np.where(is_given, chance, (1 - chance) / (n_classes - 1))
 
 
 def within_group(group: np.ndarray, purity: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -125,18 +125,8 @@ class Sites:
         pixels, times = np.r_[labels.sizes, 1][patch], counts[given] / quotas[given]
         weight = np.minimum(pixels, LARGE_PATCH) * times
         is_checked = (labels.certain & (labels.checked is not None))[valid][label_rows]
-        landmarks = rows[marks], label[marks]
-        return cls(
-            site,
-            given,
-            patch,
-            pixels * times,
-            weight,
-            label_rows,
-            *landmarks,
-            labels.n_classes,
-            is_checked,
-        )
+        of_labels = site, given, patch, pixels * times, weight, label_rows
+        return cls(*of_labels, rows[marks], label[marks], labels.n_classes, is_checked)
 
     @property
     def size(self) -> int:

@@ -77,9 +77,8 @@ def _held_out(posterior: ClassPosterior, run: Run) -> Run:
     is_wrong = draws["true_classes"].values[..., sites.site] != sites.given
 
     some = watched_sites(len(sites.given))
-    judged = beliefs[:, :, sites.site[some]] * unless_right(
-        right[..., some], sites.given[some], count
-    )
+    likelihood = unless_right(right[..., some], sites.given[some], count)
+    judged = beliefs[:, :, sites.site[some]] * likelihood
     errors = 1 - judged[..., range(len(some)), sites.given[some]] / judged.sum(-1).clip(1e-30)
     by_site = np.moveaxis(group_sums(np.moveaxis(np.log(chances), 2, 0), sites.site), 0, 2)
     coords = {name: draws[name] for name in DRAWS} | {"held_out": np.arange(sites.size)}

@@ -84,15 +84,9 @@ class LayerRule(Saved):
         """Brightness, the spectrum without it, broad bands, and two kinds of components."""
         broad = np.maximum(self._broad(pixels) - self.darkest, 0) / self.level
         brightness = broad.mean(1, keepdims=True)
-        return np.hstack(
-            [
-                np.log(brightness + f32(0.05)),
-                broad / (brightness + f32(0.02)),
-                broad,
-                pixels.whitened[:, : self.counts[1]],
-                pixels.principal[:, : self.counts[2]],
-            ]
-        )
+        shape = broad / (brightness + f32(0.02))
+        components = pixels.whitened[:, : self.counts[1]], pixels.principal[:, : self.counts[2]]
+        return np.hstack([np.log(brightness + f32(0.05)), shape, broad, *components])
 
     def edge_weights(self, pixels: Projected) -> np.ndarray:
         """(4, H, W): near 1 between like neighbours, and 0 across a sharp edge."""
@@ -119,9 +113,8 @@ class LayerRule(Saved):
             layers["place"] = scene.places[valid].astype("f4")
         if scene.features is not None:
             own = np.arcsinh(scene.features)
-            layers["features"] = np.hstack(
-                [own, smooth(own, valid, edges, self.passes[0], self.own_weight)]
-            )
+            near = smooth(own, valid, edges, self.passes[0], self.own_weight)
+            layers["features"] = np.hstack([own, near])
         if scene.own_map is not None:
             layers["your map"] = scene.own_map
             layers["your map, smoothed"] = smooth(scene.own_map, valid, edges, 2, self.own_weight)
@@ -180,9 +173,8 @@ def _local(
         (y, x), line, one, other = places[i], out[i], first[i], second[i]
         for j in range(len(line)):
             down, right = marks[0, j] - y, marks[1, j] - x
-            line[j] = (
-                f32(0.5) * (one[j] + other[j]) * exp_negative(-np.sqrt(down * down + right * right))
-            )
+            nearness = exp_negative(-np.sqrt(down * down + right * right))
+            line[j] = f32(0.5) * (one[j] + other[j]) * nearness
     return out
 
 
@@ -285,9 +277,8 @@ class Kernel(Saved):
         """Each view's kernel (n, m). On another image there is no place."""
         terms = {name: view(layers) for name, view in self.views.items()}
         if self.places is not None and "place" in layers:
-            places = (
-                np.ascontiguousarray(x / f32(self.reach)) for x in (layers["place"], self.places)
-            )
+            both = layers["place"], self.places
+            places = (np.ascontiguousarray(x / f32(self.reach)) for x in both)
             terms["place"] = _local(terms["spectrum"], terms["surroundings"], *places)
         return terms
 

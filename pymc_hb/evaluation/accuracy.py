@@ -60,9 +60,8 @@ def assess(result: Result, truth: xr.DataArray | np.ndarray, *, by_id: bool = Fa
     values = as_grid(truth, classes.shape, "truth").astype(float)
     zero_is_class = bool(getattr(truth, "coords", {}).get("zero_is_class", False))
     labelled = has_label(truth)
-    training = labelled & (
-        result.maps["labels"].notnull().values if "labels" in result.maps else False
-    )
+    has_training = "labels" in result.maps
+    training = labelled & (result.maps["labels"].notnull().values if has_training else False)
     scored = labelled & ~training & (classes.values != classes.attrs["no_data"])
     if not scored.any():
         raise InputError(

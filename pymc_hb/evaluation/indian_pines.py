@@ -40,6 +40,11 @@ _COVERS = {
 }
 
 
+def _named(truth: xr.DataArray, colors: dict[str, str]) -> xr.DataArray:
+    names, values = dict(enumerate(colors, 1)), dict(enumerate(colors.values(), 1))
+    return truth.assign_attrs(class_names=names, class_colors=values)
+
+
 def indian_pines() -> tuple[xr.DataArray, xr.DataArray]:
     """The AVIRIS scene of Baumgardner, Biehl and Landgrebe (Purdue), from the `tensorly` package.
 
@@ -63,24 +68,11 @@ def indian_pines() -> tuple[xr.DataArray, xr.DataArray]:
         "band": np.arange(1, len(wavelengths) + 1),
         "wavelength": ("band", wavelengths, {"units": "nm"}),
     }
-    image = xr.DataArray(
-        np.ascontiguousarray(scene["tensor"], np.float32),
-        bands,
-        ("y", "x", "band"),
-        "image",
-        {"source": CREDIT, "source_bands": len(wavelengths)},
-    )
-    truth = xr.DataArray(
-        np.where(ids > 0, ids, np.nan),
-        {"zero_is_class": False},
-        ("y", "x"),
-        "labels",
-        {
-            "class_names": dict(enumerate(_CLASSES, 1)),
-            "class_colors": dict(enumerate(_CLASSES.values(), 1)),
-        },
-    )
-    return image, truth
+    attrs = {"source": CREDIT, "source_bands": len(wavelengths)}
+    cube = np.ascontiguousarray(scene["tensor"], np.float32)
+    image = xr.DataArray(cube, bands, ("y", "x", "band"), "image", attrs)
+    truth = xr.DataArray(np.where(ids > 0, ids, np.nan), {"zero_is_class": False}, ("y", "x"))
+    return image, _named(truth.rename("labels"), _CLASSES)
 
 
 def split_labels(
@@ -112,9 +104,7 @@ def by_cover(truth: xr.DataArray) -> xr.DataArray:
     """
     colors, members = zip(*_COVERS.values(), strict=True)
     ids = np.select([truth.isin(x) for x in members], range(1, len(members) + 1), np.nan)
-    return truth.copy(data=ids).assign_attrs(
-        class_names=dict(enumerate(_COVERS, 1)), class_colors=dict(enumerate(colors, 1))
-    )
+    return _named(truth.copy(data=ids), dict(zip(_COVERS, colors, strict=True)))
 
 
 def _fields(labels: xr.DataArray) -> list[np.ndarray]:

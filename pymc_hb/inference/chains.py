@@ -1,24 +1,52 @@
 """Run `pm.sample`, with a callback that keeps the summaries, in as many rounds as are needed."""
 
-from collections.abc import Callable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from threadpoolctl import ThreadpoolController
 
 from custom_steps import GibbsSweep
 from custom_steps.toolkit import Structure, empty_trace, initial_point
 from pymc_hb.errors import InputError
 from pymc_hb.inference.context import context_of, current_context
-from pymc_hb.inference.held_out import held_out_of
 from pymc_hb.inference.matching import match_clusters
 from pymc_hb.inference.pooling import stack_draws
-from pymc_hb.inference.processes import script_hidden, single_threaded_blas
-from pymc_hb.inference.roles import find_roles
-from pymc_hb.inference.summaries import Chains, ChainSummary, Trace
+from pymc_hb.inference.summaries import Chains, ChainSummary, Trace, find_roles, held_out_of
 from pymc_hb.progress import Stopped, deferred_interrupt, report
 from pymc_hb.settings import Schedule
+
+
+@lru_cache(1)
+def _libraries(_modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, and only an import can add one."""
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> Any:
+    """The matrices are small, and their sums must not depend on the number of cores."""
+    return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def script_hidden() -> Iterator[None]:
+    """Keep spawned workers from running the user's script again, as on Windows and macOS.
+
+    They do not need it: PyMC sends them the steps with cloudpickle, the script's functions too.
+    """
+    script = vars(sys.modules["__main__"])
+    saved = {name: value for name, value in script.items() if name in ("__file__", "__spec__")}
+    script.update(dict.fromkeys(saved))
+    try:
+        yield
+    finally:
+        script.update(saved)
+
 
 Start = Mapping[str, np.ndarray]
 
@@ -89,10 +117,8 @@ class Sampler:
         def keep(trace: Any, draw: Any) -> None:
             if not draw.tuning:
                 summaries[draw.chain].add(draw.point, draw.stats)
-                if draw.chain == 0:
-                    self._tuned = next(
-                        (s["tuned"] for s in draw.stats if "tuned" in s), self._tuned
-                    )
+                for stats in draw.stats if draw.chain == 0 else ():
+                    self._tuned = stats.get("tuned", self._tuned)
             report("Sampling", sum(summary.count for summary in summaries), total * len(summaries))
             if self.callback:
                 self.callback(trace=trace, draw=draw)
@@ -102,6 +128,9 @@ class Sampler:
 
         self.step.resumed = self._tuned if self._rounds else None
         each = [starts] * schedule.chains if isinstance(starts, Mapping) else starts
+        seed = (
+            np.random.default_rng([schedule.seed, self._rounds]) if self._rounds else schedule.seed
+        )
         try:
             with script_hidden():
                 pm.sample(
@@ -110,9 +139,7 @@ class Sampler:
                     tune=0 if self._rounds and self.is_alone else schedule.tune,
                     chains=schedule.chains,
                     cores=self.processes,
-                    random_seed=np.random.default_rng([schedule.seed, self._rounds])
-                    if self._rounds
-                    else schedule.seed,
+                    random_seed=seed,
                     step=[self.step, *self.others],
                     initvals=[_full_start(self.structure, start or {}) for start in each],
                     trace=empty_trace(model),
@@ -198,9 +225,8 @@ class FieldSampler(Sampler):
 
     def _new_summaries(self) -> list[ChainSummary]:
         parts = self.structure, self.roles, self.schedule.keep_every, self.step.threads
-        return [
-            ChainSummary(*parts, self.labels, self.held_out) for _ in range(self.schedule.chains)
-        ]
+        chains = range(self.schedule.chains)
+        return [ChainSummary(*parts, self.labels, self.held_out) for _ in chains]
 
     def run(
         self,
@@ -224,8 +250,7 @@ class FieldSampler(Sampler):
                     starts = [summary.last_state for summary in chains.summaries]
                     if is_whole or chains.is_partial or self._rounds > 1:
                         break
-                    # What was computed from the old numbers cannot be renumbered. It is drawn
-                    # again.
+                    # What was computed from the old numbers is drawn again.
                     chains.summaries = self._new_summaries()
                 if chains.is_partial or total == totals[-1] or is_enough(chains):
                     break

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_hb.inference.run import Run
+from pymc_hb.scene.measures import ErrorSizes
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -19,20 +20,14 @@ MAX_OPPOSED = 0.01
 """The share of pixels on which two chains may each be sure of another label."""
 MAX_DENSITY_GAP = 3
 """Between the chains' mean log-densities, in standard deviations within a chain."""
+_OTHER_CLASSES = "Pool more chains, and add labels where the class probabilities are split."
 _OTHER_GROUPINGS = (
     "A larger tune lets each chain try more splits and merges of its clusters. If they still part,"
     " do not interpret single clusters, and let compare_models choose their number."
 )
 MAX_SEED_DISTANCE = 0.015
 """The mean total variation to expect between the class probabilities of two seeds."""
-OF_UNMIXING = {
-    "noise_variance",
-    "spectral_variation",
-    "brightness_variation",
-    "own_brightness_share",
-    "watched_abundances",
-    "beta_clusters",
-}
+OF_UNMIXING = {*ErrorSizes._fields, "watched_abundances", "beta_clusters"}
 """The judged quantities of a default model's unmixing, which never informs the classes."""
 
 
@@ -93,25 +88,17 @@ def _is_judged(run: Run, name: str) -> bool:
 
 
 def _probability_error(run: Run) -> float:
-    distances = run.agreement.get("classes_distance")
-    return (
-        np.nan
-        if distances is None
-        else float(distances.mean() / np.sqrt(run.posterior.sizes["chain"]))
-    )
+    if (distances := run.agreement.get("classes_distance")) is None:
+        return np.nan
+    return float(distances.mean() / np.sqrt(run.posterior.sizes["chain"]))
 
 
 def _broken(run: Run) -> list[Fault]:
     """What no figure of mixing can be trusted beside."""
     faults, sizes, quantities = [], run.posterior.sizes, _quantities(run)
     if run.partial:
-        faults.append(
-            Fault(
-                "the run was interrupted",
-                "Run it again to its end.",
-                "It holds only part of its draws.",
-            )
-        )
+        finding = "It holds only part of its draws."
+        faults.append(Fault("the run was interrupted", "Run it again to its end.", finding))
     if run.vanished:
         finding = f"Many labels have {', '.join(run.vanished)}, and almost no pixel of the map."
         advice = "Check those labels. If they are an old map, give it as old_map."
@@ -122,50 +109,29 @@ def _broken(run: Run) -> list[Fault]:
     if sizes["draw"] < MIN_DRAWS:
         finding = f"{sizes['draw']} draws are too few to judge convergence."
         return [*faults, Fault("the run is too short", "Run with more draws.", finding, True)]
-    moves = {
-        n: np.ptp(x.values, axis=1).reshape(len(x), -1).any(1)
-        for n, x in quantities.items()
-        if x.dtype.kind == "f" and (_is_judged(run, n) or n == "log_density")
-    }
-    if stuck := [
-        n
-        for n, m in moves.items()
-        if not m.all() and (n in run.sampled or (n == "log_density" and m.any()))
-    ]:
+    stuck = []
+    for name, draws in quantities.items():
+        if draws.dtype.kind == "f" and (_is_judged(run, name) or name == "log_density"):
+            moves = np.ptp(draws.values, axis=1).reshape(len(draws), -1).any(1)
+            if not moves.all() and (name in run.sampled or (name == "log_density" and moves.any())):
+                stuck.append(name)
+    if stuck:
         finding = f"In some chain, {', '.join(stuck)} never moved."
-        faults.append(
-            Fault("a chain is stuck", "Check its start, its steps and the priors.", finding)
-        )
+        advice = "Check its start, its steps and the priors."
+        faults.append(Fault("a chain is stuck", advice, finding))
     if sizes["chain"] == 1:
-        faults.append(
-            Fault(
-                "one chain cannot be checked",
-                "Run with chains=2.",
-                "One chain cannot show whether there are other modes.",
-            )
-        )
+        finding = "One chain cannot show whether there are other modes."
+        faults.append(Fault("one chain cannot be checked", "Run with chains=2.", finding))
     return faults + _in_other_modes(run)
 
 
 def _in_other_modes(run: Run) -> list[Fault]:
-    faults = []
-    for field, advice in {
-        "classes": "Pool more chains, and add labels where the class probabilities are split.",
-        "clusters": _OTHER_GROUPINGS,
-    }.items():
-        opposed = run.agreement.get(f"{field}_opposed")
-        if (
-            opposed is not None
-            and opposed.max() > MAX_OPPOSED
-            and (field == "classes" or run.judges_clusters)
-        ):
-            finding = (
-                f"On {float(opposed.max()):.1%} of pixels each chain is sure of other {field}."
-                " More draws will not mend this."
-            )
-            faults.append(
-                Fault(f"the chains sit in different modes of the {field}", advice, finding)
-            )
+    faults, advice = [], {"classes": _OTHER_CLASSES, "clusters": _OTHER_GROUPINGS}
+    for field in advice if run.judges_clusters else ["classes"]:
+        if (opposed := float(np.max(run.agreement.get(f"{field}_opposed", 0)))) > MAX_OPPOSED:
+            cause = f"the chains sit in different modes of the {field}"
+            finding = f"On {opposed:.1%} of pixels each chain is sure of other {field}."
+            faults.append(Fault(cause, advice[field], f"{finding} More draws will not mend this."))
     levels = run.sample_stats["lp"].values
     gap, spread = np.ptp(levels.mean(1)), levels.std(1).max()
     if run.judges_clusters and not faults and gap > MAX_DENSITY_GAP * spread > 0:
@@ -177,15 +143,11 @@ def _in_other_modes(run: Run) -> list[Fault]:
 def _unmixed(run: Run, table: pd.DataFrame, with_classes: bool = True) -> list[Fault]:
     draws, findings = run.posterior.sizes["draw"], []
     if len(high := table[table["r_hat"] > MAX_R_HAT]):
-        findings.append(
-            f"R-hat is above {MAX_R_HAT} for {', '.join(high.index)} (up to"
-            f" {high['r_hat'].max():.2f})."
-        )
+        names, worst = ", ".join(high.index), high["r_hat"].max()
+        findings.append(f"R-hat is above {MAX_R_HAT} for {names} (up to {worst:.2f}).")
     if len(few := table[table["ess_bulk"] < MIN_ESS]):
-        findings.append(
-            f"The effective sample size is below {MIN_ESS} for {', '.join(few.index)} (down to"
-            f" {few['ess_bulk'].min():.0f})."
-        )
+        names = f"{', '.join(few.index)} (down to {few['ess_bulk'].min():.0f})"
+        findings.append(f"The effective sample size is below {MIN_ESS} for {names}.")
     if (error := _probability_error(run) if with_classes else np.nan) > MAX_SEED_DISTANCE:
         findings.append(
             f"The class probabilities have a Monte Carlo error above {MAX_SEED_DISTANCE}."
@@ -197,9 +159,7 @@ def _unmixed(run: Run, table: pd.DataFrame, with_classes: bool = True) -> list[F
             "More draws would not help much: use fewer clusters, less spatial smoothing, or"
             " firmer priors."
         )
-    return [
-        Fault("the chains have not mixed", advice, finding, not is_hopeless) for finding in findings
-    ]
+    return [Fault("the chains have not mixed", advice, x, not is_hopeless) for x in findings]
 
 
 def _table(run: Run, names: list[str], columns: tuple[str, ...]) -> pd.DataFrame:
@@ -237,9 +197,8 @@ def _refusal(run: Run, judged: pd.DataFrame, fault: Fault) -> str:
             doubted, usable = "the class probabilities", ["The abundances' chains have converged."]
     if "cover_distance" in run.maps:
         usable.append("The cover does not come from the chains.")
-    return " ".join(
-        [f"Do not rely on {doubted} yet, because {fault.cause}.", fault.advice, *usable]
-    )
+    refusal = f"Do not rely on {doubted} yet, because {fault.cause}."
+    return " ".join([refusal, fault.advice, *usable])
 
 
 def diagnose(run: Run) -> Diagnostics:
@@ -293,12 +252,8 @@ def _suspects(values: np.ndarray) -> np.ndarray:
     halves = scaled[:, : 2 * half].reshape(-1, half, values.shape[2])
     size = max(half // 8, 1)
     batches = halves[:, : half // size * size].reshape(-1, size, values.shape[2]).mean(1)
-    screens = [
-        halves.mean(1).var(0),
-        abs(halves).mean(1).var(0),
-        batches.var(0),
-        batches.var(0) * scale**2,
-    ]
+    screens = [halves.mean(1).var(0), abs(halves).mean(1).var(0)]
+    screens += [batches.var(0), batches.var(0) * scale**2]
     return np.unique([np.argsort(-screen)[:SUSPECTS] for screen in screens])
 
 

@@ -40,12 +40,9 @@ def _dims_of(model: pm.Model, name: str, ndim: int) -> tuple[str, ...]:
 
 
 def _with_coords(model: pm.Model, dataset: xr.Dataset) -> xr.Dataset:
-    coords = {
-        dim: np.arange(size) if model.coords.get(dim) is None else np.array(model.coords[dim])
-        for dim, size in dataset.sizes.items()
-        if dim not in dataset.coords and dim not in GRID
-    }
-    return dataset.assign_coords(coords)
+    new = (dim for dim in dataset.dims if dim not in dataset.coords and dim not in GRID)
+    given = {dim: model.coords.get(dim) or range(dataset.sizes[dim]) for dim in new}
+    return dataset.assign_coords({dim: np.array(values) for dim, values in given.items()})
 
 
 def stack_draws(
@@ -63,11 +60,8 @@ def stack_draws(
 
 def observed_group(model: pm.Model, observed: Mapping[str, np.ndarray]) -> xr.Dataset:
     """The labels and the `observed` variables, but for those that would swell a saved run."""
-    variables = {
-        name: (_dims_of(model, name, x.ndim), x)
-        for name, x in observed.items()
-        if x.size <= MOST_KEPT
-    }
+    small = {name: values for name, values in observed.items() if values.size <= MOST_KEPT}
+    variables = {name: (_dims_of(model, name, x.ndim), x) for name, x in small.items()}
     if "labels_data" in model.named_vars:
         variables.setdefault("labels", (("label",), model["labels_data"].get_value()))
     return _with_coords(model, xr.Dataset(variables))
@@ -160,10 +154,8 @@ def _residual(chains: Chains, context: Context, latent: np.ndarray) -> np.ndarra
     mixing, summaries = chains.roles.mixing, chains.summaries
     assert mixing is not None
     state = chains.structure.initial_state()
-    means = {
-        name: np.mean([x for summary in summaries for x in summary.draws[name]], 0)
-        for name in mixing.loadings.parents
-    }
+    draws = {n: [x for s in summaries for x in s.draws[n]] for n in mixing.loadings.parents}
+    means = {name: np.mean(values, 0) for name, values in draws.items()}
     errors = mixing.image - latent @ mixing.loadings(Overlay(state, means))[0]
     squares = np.einsum("pd,pd->p", errors, errors)
     if context.outside is None or context.endmembers is None:
@@ -228,9 +220,8 @@ def pooled_maps(chains: Chains, context: Context) -> xr.Dataset:
         maps[names[1]] = (*grid, *dims), on_grid(sd)
     pooled = xr.Dataset(maps, context.grid)
     if "abundance_sd" in pooled:
-        pooled["abundance_sd"].attrs["comment"] = (
-            LEFT_OUT if "spectral_variation" in roles.small else ABUNDANCE_SD
-        )
+        has_variation = "spectral_variation" in roles.small
+        pooled["abundance_sd"].attrs["comment"] = LEFT_OUT if has_variation else ABUNDANCE_SD
     if "classes" in pooled.data_vars and "class_id" in pooled.dims:
         pooled["class_id"] = ids
     return _with_coords(model, pooled)

@@ -73,16 +73,11 @@ def sample_model(
 def draws_of(chains: Chains, is_overfitted: bool, keep_every: int | None = None) -> Run:
     """A run with all that the diagnostics need, and no maps."""
     view, roles = chains.structure.view, chains.roles
-    run = Run(
-        maps=xr.Dataset(),
-        agreement=chain_agreement(chains),
-        **trace_groups(chains, keep_every),
-        partial=chains.is_partial,
-        judges_clusters=not is_overfitted,
-    )
+    groups: dict[str, Any] = trace_groups(chains, keep_every)
+    groups["agreement"] = chain_agreement(chains)
+    run = Run(xr.Dataset(), **groups, partial=chains.is_partial, judges_clusters=not is_overfitted)
     if roles.clusters != roles.classes:
-        axes = label_axes(view, roles.clusters)
-        run.by_cluster = sorted(axes)
+        run.by_cluster = sorted(label_axes(view, roles.clusters))
     sizes = {name: view.point[key].size for name, key in view.value_names.items()}
     run.sampled = [name for name in roles.small if sizes.get(name)]
     return run
@@ -132,6 +127,5 @@ def _interaction_name(chains: Chains) -> str | None:
         return None
     (name,) = field.table.parents
     layout = field.table.layout(chains.structure.initial_state(), name, np.exp)
-    return (
-        name if layout is not None and layout.shape == chains.structure.view.shape(name) else None
-    )
+    is_whole = layout is not None and layout.shape == chains.structure.view.shape(name)
+    return name if is_whole else None

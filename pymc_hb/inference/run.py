@@ -101,18 +101,9 @@ class Run:
 
     def applied(self, maps: xr.Dataset, **changes: Any) -> "Run":
         """With the `maps` of another image, and nothing that belongs to its own."""
-        return replace(
-            self,
-            maps=maps,
-            pixel_draws=None,
-            label_shapes=None,
-            label_record=None,
-            sources=None,
-            command=None,
-            edits=[],
-            places_to_ask=[],
-            **changes,
-        )
+        own = ["pixel_draws", "label_shapes", "label_record", "sources", "command"]
+        changes = dict.fromkeys(own) | changes
+        return replace(self, maps=maps, edits=[], places_to_ask=[], **changes)
 
     def was_sampled_as(self, schedule: Schedule) -> bool:
         draws = None if self.chose_draws else self.settings["draws"]

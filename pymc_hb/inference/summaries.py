@@ -1,4 +1,4 @@
-"""What is kept of one chain: small variables in full, per-pixel ones as running sums."""
+"""What is kept of one chain, by each variable's role: all draws, running sums, held-out scores."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -6,11 +6,114 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
-from custom_steps.toolkit import NumpyFunction, State, Structure, kernel, map_chunks
-from pymc_hb.inference.held_out import HeldOut
-from pymc_hb.inference.roles import Roles
+from custom_steps.toolkit import (
+    LabelUpdate,
+    Lattice,
+    LinearMixing,
+    NoisyLabelsFactor,
+    NumpyFunction,
+    PottsFactor,
+    State,
+    Structure,
+    kernel,
+    map_chunks,
+)
+from pymc_hb.errors import InputError
+from pymc_hb.inference.context import Context
 from pymc_hb.scene.labels import TrainingLabels
+
+
+@dataclass
+class Roles:
+    lattice: Lattice
+    clusters: str
+    classes: str | None
+    """The parent of the clusters. A lone field that has labels is both."""
+    mixing: LinearMixing | None
+    abundances: str | None
+    small: dict[str, NumpyFunction]
+    """The free variables and deterministics that are stored at every draw."""
+    per_pixel: dict[str, NumpyFunction]
+    """Those, other than the fields, that are kept as running summaries."""
+
+
+def find_roles(structure: Structure, has_labels: bool) -> Roles:
+    view, state = structure.view, structure.initial_state()
+    fields = {name: f for name, f in structure.fields.items() if name in view.free}
+    if not fields:
+        raise InputError("The model has no free Potts variable to map. Use pm.sample for it.")
+    lowest = next(
+        field
+        for name, field in reversed(fields.items())
+        if not any(isinstance(child, PottsFactor) for child in structure.children(name))
+    )
+    lattice = lowest.lattice
+    if not all(field.lattice.same_sites(lattice) for field in fields.values()):
+        raise InputError("The model's Potts fields differ in shape or mask. Use pm.sample for it.")
+    is_both = has_labels and lowest.name.endswith("classes")
+    classes = min(lowest.parents & fields.keys(), default=lowest.name if is_both else None)
+    small, per_pixel = {}, {}
+    for variable in [*view.model.free_RVs, *view.model.deterministics]:
+        function = view.function(variable)
+        shape = function(state).shape
+        if not (lattice.has_rows(shape) and view.parents(variable) & structure.per_pixel):
+            small[variable.name] = function
+        elif variable.name not in fields:
+            per_pixel[variable.name] = function
+    mixing = next((f for f in structure.factors.values() if isinstance(f, LinearMixing)), None)
+    named = view.model.name_for("abundances")
+    abundances = named if named in per_pixel else getattr(mixing, "latent", None)
+    return Roles(lattice, lowest.name, classes, mixing, abundances, small, per_pixel)
+
+
+MOST_LABELS = 500
+
+
+class HeldOut:
+    """One label at a time is left out, by importance weights. Its neighbours stay."""
+
+    def __init__(self, structure: Structure, context: Context, classes: str) -> None:
+        assert context.labels is not None
+        self.update, labels = LabelUpdate(structure, classes), context.labels
+        found = [c for c in self.update.children if isinstance(c, NoisyLabelsFactor)]
+        self.factor, self.fixed = next(iter(found), None), np.asarray(context.confidence)
+        sites = np.flatnonzero(self.update.lattice.to_sites(labels.labelled))
+        # A certain label leaves no trace of what its pixel would be without it.
+        is_open = np.broadcast_to(self._confidence(structure.initial_state()) < 1, sites.shape)
+        chosen = np.random.default_rng(0).permutation(np.flatnonzero(is_open))[:MOST_LABELS]
+        self.used = np.sort(chosen)
+        self.sites = sites[self.used].astype(np.int32)
+        self.given = labels.index[labels.labelled][self.used]
+
+    def _confidence(self, state: State) -> np.ndarray:
+        return np.ravel(self.factor.confidence(state) if self.factor else self.fixed)
+
+    def figures(self, sums: np.ndarray) -> tuple[float, float]:
+        """The labels' mean log probability, and the share that were the most probable class."""
+        hits = sums[:, 2:].argmax(1) == self.given
+        return float(np.log(sums[:, 1] / sums[:, 0]).mean()), float(hits.mean())
+
+    def __call__(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood of each label, and sums (n, 2 + J) for `figures`."""
+        right, count = self._confidence(state), self.update.n_labels
+        right = right[self.used, None] if right.size > 1 else right
+        is_given = self.given[:, None] == np.arange(count)
+        likelihood = np.where(is_given, right, (1 - right) / (count - 1))
+        shown = likelihood ** self.factor.weights[self.used, None] if self.factor else likelihood
+        beliefs = softmax(self.update.logits(state, self.sites) - np.log(shown), 1)
+        chances = np.vecdot(beliefs, likelihood)
+        sums = np.column_stack([np.ones(len(chances)), chances, beliefs])
+        return np.log(chances), sums / np.vecdot(beliefs, shown)[:, None]
+
+
+def held_out_of(structure: Structure, context: Context, classes: str | None) -> HeldOut | None:
+    if context.labels is None or classes is None or not context.labels.labelled.any():
+        return None
+    found = HeldOut(structure, context, classes)
+    return found if len(found.used) else None
+
 
 WATCHED_PIXELS = 16
 """Pixels whose abundances and class probabilities are stored at every draw, for the diagnostics."""

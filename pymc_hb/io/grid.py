@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import rioxarray  # noqa: F401  (adds the .rio accessor)
 import xarray as xr
 from pyproj import Transformer
 from rasterio import Affine
@@ -29,6 +28,8 @@ class Grid:
     @classmethod
     def of(cls, like: xr.DataArray) -> Grid:
         """The grid of an image (y, x, band) or a map (y, x)."""
+        import rioxarray  # noqa: F401  (It adds the .rio accessor, and is slow to import.)
+
         if not {"y", "x"} <= set(getattr(like, "dims", ())):
             raise InputError("like must be a DataArray with dimensions y and x, like open_image's.")
         shape = (like.sizes["y"], like.sizes["x"])
@@ -47,6 +48,8 @@ class Grid:
 
     def attach(self, array: xr.DataArray) -> xr.DataArray:
         """Give an array with dimensions y and x this grid's georeferencing."""
+        import rioxarray  # noqa: F401
+
         transform = self.transform
         if transform is None:
             return array

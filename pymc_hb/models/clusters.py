@@ -62,10 +62,8 @@ class Clustering:
         counts = np.bincount(classes[sites], minlength=labels.n_classes)
         wanted = np.clip(counts // LABELS_A_CLUSTER, 1, CLUSTERS_A_CLASS).sum()
         count = settings.n_clusters or min(int(wanted), MAX_CLUSTERS)
-        ridge, shares = (
-            0.001 if settings.covariance == "shared" else 0.01,
-            share_clusters(count, counts),
-        )
+        ridge = 0.001 if settings.covariance == "shared" else 0.01
+        shares = share_clusters(count, counts)
         rng = np.random.default_rng(0)
         guess = guess_clusters(found.rows[sites], classes[sites], shares, ridge, rng)
         return replace(found, n_clusters=count, guess=guess)
@@ -83,10 +81,9 @@ class Clustering:
         options: dict[str, Any] = {
             "mask": ~valid,
             "neighbours": settings.neighbours,
-            "renumber": False,
-            "cut": [] if settings.abundance_evidence else [latent],
             "token": TOKEN,
         }
+        options |= {"renumber": False, "cut": [] if settings.abundance_evidence else [latent]}
         if classes is None:
             options |= {"beta": granularity("beta_clusters", spec), "tempering": settings.tempering}
         else:
@@ -131,10 +128,8 @@ def guess_clusters(
         centres = np.array([rows[groups == k].mean(0) for k in np.unique(groups)])
         means = centres[np.arange(shares.sum()) % len(centres)]
     else:
-        members = [rows[given == j] for j in range(len(shares))]
-        means = np.concatenate(
-            [k_means(own, count, rng)[0] for own, count in zip(members, shares, strict=True)]
-        )
+        by_class = (k_means(rows[given == j], count, rng)[0] for j, count in enumerate(shares))
+        means = np.concatenate([*by_class])
     distances = np.vecdot(means, means) - 2 * rows @ means.T
     errors = rows - means[np.where(owners_of(shares)[given], distances, np.inf).argmin(1)]
     within = errors.T @ errors / len(rows)

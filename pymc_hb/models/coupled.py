@@ -7,20 +7,23 @@ Those come from retired settings, such as ``classifiers=False`` and ``tempering`
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy.cluster.vq import vq
 from scipy.optimize import nnls
 
-from pymc_hb.inference.context import remember
+from custom_steps import NoisyLabels
+from pymc_hb.inference.context import as_data, remember
 from pymc_hb.models.clusters import Clustering
-from pymc_hb.models.fields import class_field, granularity, unobserved_class_field
-from pymc_hb.models.label_noise import observe_labels
+from pymc_hb.models.fields import add_dims, class_field, granularity, unobserved_class_field
 from pymc_hb.models.mixing import AmountGuess, observe_projection, typical_amount
+from pymc_hb.models.priors import declare
 from pymc_hb.scene.features import on_grid
 from pymc_hb.scene.labels import TrainingLabels, checked_proportions
 from pymc_hb.scene.projection import Projected, span_of
 from pymc_hb.scene.scene import Scene
+from pymc_hb.settings import Settings
 from pymc_hb.spec import Spec
 
 
@@ -93,3 +96,38 @@ def guess_amounts(
     doubt = np.minimum(noise * np.square(np.linalg.inv(coordinates)).sum(0), (0.3 * scale) ** 2)
     variances = shares @ amounts**2 - means**2 + doubt + (0.1 * scale) ** 2
     return AmountGuess(means, variances, GUESS_WEIGHT * len(rows) / len(centres))
+
+
+def label_weights(labels: TrainingLabels, settings: Settings) -> np.ndarray:
+    """The power of each label's likelihood for its own pixel. A screened label has none."""
+    patches = labels.patches[labels.labelled]
+    weights = np.bincount(patches)[patches] ** -float(settings.patch_discount or 0)
+    return weights * labels.believed[labels.labelled] if settings.screen_patches else weights
+
+
+def _given_confidence(labels: TrainingLabels) -> np.ndarray:
+    given = np.asarray(labels.confidence, float)
+    return given[labels.labelled] if given.ndim else given
+
+
+def observe_labels(classes: TensorVariable, labels: TrainingLabels, spec: Spec) -> None:
+    """Declares ``labels``, and unless the user gave it, their ``confidence``."""
+    add_dims(label=int(labels.labelled.sum()))
+    if labels.confidence is None:
+        confidence = declare("confidence", pm.Beta.dist(4, 1), spec.priors, "probability")
+    else:
+        confidence = _given_confidence(labels)
+    given = as_data("labels", labels.index[labels.labelled].astype(int), "label")
+    options = {"weights": label_weights(labels, spec.settings), "teachers": spec.settings.teachers}
+    truth, count = classes[labels.labelled], labels.n_classes
+    NoisyLabels("labels", truth, confidence, count, observed=given, dims="label", **options)
+
+
+def label_logits(
+    labels: TrainingLabels, settings: Settings, learnt: np.ndarray | None
+) -> np.ndarray:
+    """(n, J): each label's term in its pixel's update, under one draw of a `learnt` confidence."""
+    right = np.reshape(_given_confidence(labels) if learnt is None else learnt, (-1, 1))
+    is_given = labels.index[labels.labelled, None] == np.arange(labels.n_classes)
+    chances = np.where(is_given, right, (1 - right) / (labels.n_classes - 1))
+    return label_weights(labels, settings)[:, None] * np.log(chances + 1e-30)

@@ -143,13 +143,8 @@ def cluster_field(
         if "class_id" not in pm.modelcontext(None).coords:
             add_dims(class_id=n_labels_of(classes))
         weights = np.ones(n_clusters) * np.asarray(concentration)
-        interaction = declare(
-            "interaction",
-            lambda: pm.Dirichlet.dist(weights),
-            priors,
-            "simplex",
-            ("class_id", "cluster"),
-        )
+        prior, dims = pm.Dirichlet.dist(weights), ("class_id", "cluster")
+        interaction = declare("interaction", prior, priors, "simplex", dims)
         unary = pt.log(interaction)[classes]
     add_dims(y=shape[0], x=shape[1])
     return Potts("clusters", unary, dims=("y", "x"), **potts)

@@ -75,31 +75,22 @@ def observe_features(
     elif guess and guess.scales is not None:
         weight, sd = SUBTYPE_PIXELS, np.sqrt(np.einsum("kii->ki", guess.scales) / SUBTYPE_PIXELS)
         within = within if covariance == "shared" else guess.scales
-    means = declare("feature_means", lambda: pm.Normal.dist(centre, sd), priors, "real", dims)
+    means = declare("feature_means", pm.Normal.dist(centre, sd), priors, "real", dims)
     if guess:
         remember(start={means.name: centre})
     observed = {"observed": rows, "dims": ("pixel", "feature")}
     if covariance == "diagonal":
         shape, scale = weight / 2, np.einsum("...ii->...i", within) * weight / 2
-        variances = declare(
-            "feature_variances",
-            lambda: pm.InverseGamma.dist(shape, scale),
-            priors,
-            "positive",
-            dims,
-        )
+        prior = pm.InverseGamma.dist(shape, scale)
+        variances = declare("feature_variances", prior, priors, "positive", dims)
         if not heavy_tails:
             return pm.Normal("features", means[index], pt.sqrt(variances)[index], **observed)
         matrices = variances[:, :, None] * np.eye(size)
     elif covariance in ("shared", "full"):
         add_dims(other_feature=size)
-        matrices = declare(
-            "feature_covariance",
-            lambda: InverseWishart.dist(weight, within * weight),
-            priors,
-            "covariance",
-            (*dims, "other_feature")[covariance == "shared" :],
-        )
+        prior = InverseWishart.dist(weight, within * weight)
+        own = (*dims, "other_feature")[covariance == "shared" :]
+        matrices = declare("feature_covariance", prior, priors, "covariance", own)
     else:
         raise InputError(f"covariance must be 'diagonal', 'shared' or 'full', got {covariance!r}.")
     if covariance == "full" and guess and guess.scales is not None:
@@ -124,9 +115,8 @@ def gaussian_features(
     or "full", ``feature_covariance``. Their priors are scaled to the data. `heavy_tails` makes
     each cluster a Student's t with 4 degrees of freedom.
     """
-    return observe_features(
-        clusters, pixel_rows(clusters, features), covariance, heavy_tails, priors
-    )
+    rows = pixel_rows(clusters, features)
+    return observe_features(clusters, rows, covariance, heavy_tails, priors)
 
 
 def probabilistic_pca(
@@ -142,13 +132,9 @@ def probabilistic_pca(
     _check_components(n_components, rows)
     add_dims(component=n_components, band=rows.shape[1])
     index, dims, sd = cluster_of_pixel(clusters), ("cluster", "component"), _spread(rows)
-    loadings = declare(
-        "loadings", lambda: pm.Normal.dist(0, sd), priors, "real", ("component", "band")
-    )
-    means = declare("cluster_means", lambda: pm.Normal.dist(0, 1), priors, "real", dims)
-    variances = declare(
-        "cluster_variances", lambda: pm.InverseGamma.dist(2, 0.1), priors, "positive", dims
-    )
+    loadings = declare("loadings", pm.Normal.dist(0, sd), priors, "real", ("component", "band"))
+    means = declare("cluster_means", pm.Normal.dist(0, 1), priors, "real", dims)
+    variances = declare("cluster_variances", pm.InverseGamma.dist(2, 0.1), priors, "positive", dims)
     sds = pt.sqrt(variances)[index]
     scores = pm.Normal("scores", means[index], sds, dims=("pixel", "component"))
     noise_sd = pt.sqrt(declare_noise_variance(np.square(sd).mean(), priors))
@@ -176,15 +162,10 @@ def poisson_factors(
     add_dims(component=n_components, band=rows.shape[1])
     index, rate = cluster_of_pixel(clusters), n_components / rows.mean()
     profiles = declare(
-        "profiles", lambda: pm.Gamma.dist(1, rate), priors, "positive", ("component", "band")
+        "profiles", pm.Gamma.dist(1, rate), priors, "positive", ("component", "band")
     )
-    rates = declare(
-        "cluster_rates",
-        lambda: pm.LogNormal.dist(np.log(shape), 2),
-        priors,
-        "positive",
-        ("cluster", "component"),
-    )
+    prior = pm.LogNormal.dist(np.log(shape), 2)
+    rates = declare("cluster_rates", prior, priors, "positive", ("cluster", "component"))
     intensities = pm.Gamma("intensities", shape, rates[index], dims=("pixel", "component"))
     pm.Poisson("counts", intensities @ profiles, observed=rows.astype(int), dims=("pixel", "band"))
     return intensities
@@ -192,6 +173,5 @@ def poisson_factors(
 
 def _check_components(n_components: int, rows: np.ndarray) -> None:
     if not 1 <= n_components <= rows.shape[1]:
-        raise InputError(
-            f"n_components must be from 1 to the {rows.shape[1]} bands, got {n_components}."
-        )
+        bands = rows.shape[1]
+        raise InputError(f"n_components must be from 1 to the {bands} bands, got {n_components}.")

@@ -1,6 +1,5 @@
 """Stage 1 for spectra: each pixel is a linear mixture of endmembers, plus white noise."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,17 +41,13 @@ def cluster_of_pixel(clusters: TensorVariable) -> TensorVariable:
 def declare_noise_variance(mean_square: float, priors: Priors) -> TensorVariable:
     """p(s²) ∝ 1/s². The bounds lie far beyond any data, and only make the prior proper."""
     bounds = 1e-14 * mean_square, 1e4 * mean_square
-    return declare("noise_variance", lambda: LogUniform.dist(*bounds), priors, "positive")
+    return declare("noise_variance", LogUniform.dist(*bounds), priors, "positive")
 
 
 def _paper_abundances(clusters: TensorVariable, count: int, priors: Priors) -> TensorVariable:
     index, dims = cluster_of_pixel(clusters), ("cluster", "endmember")
-    means = declare(
-        "cluster_means", lambda: pm.Dirichlet.dist(np.ones(count)), priors, "real", dims
-    )
-    variances = declare(
-        "cluster_variances", lambda: pm.InverseGamma.dist(1, 0.1), priors, "positive", dims
-    )
+    means = declare("cluster_means", pm.Dirichlet.dist(np.ones(count)), priors, "real", dims)
+    variances = declare("cluster_variances", pm.InverseGamma.dist(1, 0.1), priors, "positive", dims)
     sd = pt.sqrt(variances)
     return pm.Normal("abundances", means[index], sd[index], dims=("pixel", "endmember"))
 
@@ -71,6 +66,23 @@ def typical_amount(projected: Projected, coordinates: np.ndarray) -> float:
     return float(np.divide(*lengths))
 
 
+def shares_of(amounts: Any, brightness: Any, is_lit: np.ndarray, xp: Any = np) -> Any:
+    """Abundances (P, E). An endmember that is not `is_lit` takes what the others leave of one."""
+    shares = amounts / brightness[:, None]
+    if is_lit.all():
+        return shares
+    light = xp.minimum(brightness, 1)[:, None]
+    return (light * shares) @ np.eye(len(is_lit))[is_lit] + (1 - light) * ~is_lit
+
+
+def declare_shares(amounts: TensorVariable, is_lit: np.ndarray) -> TensorVariable:
+    """Declares ``abundances``, and returns the ``brightness``."""
+    brightness = pm.Deterministic("brightness", amounts.sum(1), dims="pixel")
+    shares = shares_of(amounts, brightness, is_lit, pt)
+    pm.Deterministic("abundances", shares, dims=("pixel", "endmember"))
+    return brightness
+
+
 def _amounts(
     clusters: TensorVariable,
     scale: float,
@@ -81,35 +93,23 @@ def _amounts(
 ) -> TensorVariable:
     """Non-negative amounts, which are fractions times a brightness. `scale` is a typical one.
 
-    An endmember that is not `is_lit` is shade, which has no amount and takes what the others
-    leave of one.
+    An endmember that is not `is_lit` is shade, which has no amount.
     """
-    has_shade, lit = is_lit is not None and not is_lit.all(), "endmember"
-    if is_lit is not None and has_shade:
+    lit = "endmember"
+    if is_lit is not None and not is_lit.all():
         add_dims(**{(lit := "lit_endmember"): int(is_lit.sum())})
     index, dims = cluster_of_pixel(clusters), ("cluster", lit)
-    of_means = partial(pm.HalfNormal.dist, scale)
-    of_variances = partial(pm.InverseGamma.dist, 2, (0.1 * scale) ** 2)
+    of_means = pm.HalfNormal.dist(scale)
+    of_variances = pm.InverseGamma.dist(2, (0.1 * scale) ** 2)
     if guess:
         shape = 2 + guess.weight / 2
-        of_means = partial(pm.Normal.dist, guess.means, np.sqrt(guess.variances / guess.weight))
-        of_variances = partial(pm.InverseGamma.dist, shape, shape * guess.variances)
+        of_means = pm.Normal.dist(guess.means, np.sqrt(guess.variances / guess.weight))
+        of_variances = pm.InverseGamma.dist(shape, shape * guess.variances)
     mean = declare("cluster_means", of_means, priors, "real", dims)[index] if with_means else 0.0
     variances = declare("cluster_variances", of_variances, priors, "positive", dims)
-    amounts = pm.TruncatedNormal(
-        "amounts",
-        mean,
-        pt.sqrt(variances)[index],
-        lower=0,
-        dims=("pixel", lit),
-        default_transform=None,
-    )
-    brightness = pm.Deterministic("brightness", amounts.sum(1), dims="pixel")
-    shares = amounts / brightness[:, None]
-    if is_lit is not None and has_shade:
-        light = pt.minimum(brightness, 1)[:, None]
-        shares = (light * shares) @ np.eye(len(is_lit))[is_lit] + (1 - light) * ~is_lit
-    pm.Deterministic("abundances", shares, dims=("pixel", "endmember"))
+    sd, dims = pt.sqrt(variances)[index], ("pixel", lit)
+    amounts = pm.TruncatedNormal("amounts", mean, sd, lower=0, dims=dims, default_transform=None)
+    declare_shares(amounts, np.ones(1, bool) if is_lit is None else is_lit)
     return amounts
 
 
@@ -144,12 +144,8 @@ def observe_projection(
     pm.Normal("image", latent @ coordinates, pt.sqrt(variance), observed=seen, dims=dims)
     if degrees := len(inside) * (n_bands - count):
         total = max(outside.sum(), 1e-13 * mean_square * degrees)
-        pm.Gamma(
-            "image_remainder",
-            degrees / 2,
-            1 / (2 * variance),
-            observed=as_data("image_remainder", np.asarray(total)),
-        )
+        seen = as_data("image_remainder", np.asarray(total))
+        pm.Gamma("image_remainder", degrees / 2, 1 / (2 * variance), observed=seen)
     return pm.modelcontext(None)["abundances"]
 
 
@@ -204,13 +200,8 @@ def blind_mixing(
     add_dims(endmember=guess["endmember"].values, band=guess["band"].values)
     typical = np.sqrt(np.square(guess.values).mean())
     centre = np.maximum(guess.values, 1e-3 * typical)
-    spectra = declare(
-        "endmembers",
-        lambda: pm.TruncatedNormal.dist(centre, 0.3 * typical, lower=0),
-        priors,
-        "real",
-        ("endmember", "band"),
-    )
+    prior = pm.TruncatedNormal.dist(centre, 0.3 * typical, lower=0)
+    spectra = declare("endmembers", prior, priors, "real", ("endmember", "band"))
     if "endmembers" not in (priors or {}):
         remember(start={spectra.name: centre})
     scale = np.sqrt(np.square(rows).mean()) / typical

@@ -43,12 +43,12 @@ def check_names(priors: Priors, valid: Collection[str]) -> None:
 
 def declare(
     name: str,
-    default: Callable[[], TensorVariable] | None,
+    default: TensorVariable | None,
     priors: Priors,
     support: Support,
     dims: tuple[str, ...] = (),
 ) -> TensorVariable:
-    """Add the variable `name` to the model, with `priors[name]` or else `default()` as its prior.
+    """Add the variable `name` to the model, with `priors[name]` or else `default` as its prior.
 
     A prior is an unnamed ``.dist()``, or a function of the name, and of `dims` or `shape` if it
     asks for them, that declares the variable.
@@ -57,7 +57,7 @@ def declare(
     shape = tuple(len(model.coords[dim]) for dim in dims)
     if name not in (priors or {}):
         assert default is not None
-        return _register(model, name, default(), dims, shape)
+        return _register(model, name, default, dims, shape)
     prior = (priors or {})[name]
     if isinstance(prior, TensorVariable):
         variable = _register(model, name, prior, dims, shape)
@@ -74,9 +74,8 @@ def declare(
             f" pm.LogNormal.dist(-5, 1), or a function that declares it. Got {prior!r}."
         )
     if not _has_support(model, variable, shape, support):
-        raise InputError(
-            f"The prior for {name!r} has the wrong support: it needs {_NEEDS[support]}."
-        )
+        needs = _NEEDS[support]
+        raise InputError(f"The prior for {name!r} has the wrong support: it needs {needs}.")
     return variable
 
 

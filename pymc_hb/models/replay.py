@@ -25,6 +25,7 @@ from pymc_hb.errors import InputError
 from pymc_hb.inference.matching import most_voted
 from pymc_hb.inference.summaries import add_moments, add_votes
 from pymc_hb.models.low_level import TAIL_DEGREES
+from pymc_hb.models.mixing import shares_of
 from pymc_hb.scene.projection import Projected, span_of
 from pymc_hb.settings import Settings
 
@@ -110,10 +111,8 @@ class Replay:
             return Sweep(clusters, latent, clusters, None, (lower, lower))
         table = np.log(draw["interaction"].clip(1e-300))
         classes = (self.unary(draw) + (self.settings.tempering or 0) * table.T[clusters]).argmax(1)
-        beliefs, upper = (
-            np.empty((len(sites), len(table)), "f4"),
-            FieldMoves(self.lattice, len(table)),
-        )
+        beliefs = np.empty((len(sites), len(table)), "f4")
+        upper = FieldMoves(self.lattice, len(table))
         return Sweep(clusters, latent, classes.astype("i4"), beliefs, (lower, upper))
 
     def chain(self, draws: Draw, tune: int, rng: np.random.Generator) -> Iterator[Sweep]:
@@ -150,24 +149,19 @@ def draws_to_replay(draws: Draw, settings: Settings, tune: int, full: bool) -> t
     if full or settings.tempering or beta * settings.neighbours > WEAK_PULL:
         return draws, tune
     # The clusters of two chains need not match, but the weights of the evidence do.
-    pooled = {
-        n: x.reshape(1, -1, *x.shape[2:]) if n == "evidence_weights" else x[:1]
-        for n, x in draws.items()
-    }
-    return {
-        n: x[:, np.linspace(0, x.shape[1] - 1, QUICK_DRAWS).astype(int)] for n, x in pooled.items()
-    }, QUICK_TUNE
+    pooled = {name: values[:1] for name, values in draws.items()}
+    if (weights := draws.get("evidence_weights")) is not None:
+        pooled["evidence_weights"] = weights.reshape(1, -1, *weights.shape[2:])
+    kept = {n: np.linspace(0, x.shape[1] - 1, QUICK_DRAWS).astype(int) for n, x in pooled.items()}
+    return {name: values[:, kept[name]] for name, values in pooled.items()}, QUICK_TUNE
 
 
 def _of_latent(latent: np.ndarray, is_lit: np.ndarray, has_brightness: bool) -> Draw:
-    """As the model's deterministics have them. Shade takes what the others leave of one."""
+    """As the model's deterministics have them."""
     if not has_brightness:
         return {"latent": latent, "abundances": latent}
     brightness = latent @ np.ones(latent.shape[1])
-    shares = latent / brightness[:, None]
-    if not is_lit.all():
-        light = np.minimum(brightness, 1)[:, None]
-        shares = (light * shares) @ np.eye(len(is_lit))[is_lit] + (1 - light) * ~is_lit
+    shares = shares_of(latent, brightness, is_lit)
     return {"latent": latent, "abundances": shares, "brightness": brightness}
 
 

@@ -12,7 +12,6 @@ from pymc_hb.io.files import listing
 from pymc_hb.io.maps import as_map, strips
 from pymc_hb.io.objects import files_behind
 from pymc_hb.products.class_map import ClassMap, class_map
-from pymc_hb.products.sieve import LARGE, absorb, mark_large
 
 SCALE_ERROR = 0.003
 """A UTM pixel is this much off its nominal area at most. 25 pixels of 20 m still make a hectare."""
@@ -49,6 +48,9 @@ def _unit(mapped: ClassMap, pixels: Any, hectares: Any) -> tuple[np.ndarray, flo
 
 
 def sieve(run: Run, min_pixels: int | None, min_hectares: float | None) -> Run:
+    # Its kernels would bring PyMC to every program that only opens a run.
+    from pymc_hb.products.sieve import LARGE, absorb, mark_large
+
     mapped = class_map(run)
     sizes, limit, words = _unit(mapped, min_pixels, min_hectares)
     positions = mapped.positions()

@@ -17,7 +17,7 @@ from pymc_hb.inference.pooling import observed_group
 from pymc_hb.inference.rounds import round_totals
 from pymc_hb.inference.run import Run
 from pymc_hb.progress import report
-from pymc_hb.runs.priors import CLASS_PRIORS
+from pymc_hb.runs.preparation import CLASS_PRIORS
 from pymc_hb.runs.problem import Problem
 from pymc_hb.settings import Schedule
 
@@ -25,6 +25,8 @@ FIELDS = ("true_classes", "cell_classes")
 OF_ERRORS = ("confidence", "patch_error_rate", "old_map_confusion", "watched_label_errors")
 """The verdict judges these, and the fields, by the map that they lead to."""
 FEWEST_DRAWS, AREA_DRAWS = 150, 20
+_OF_LABELS = ["log_likelihood", "observed_data", "unjudged", "at_chance", "places_to_ask"]
+_OF_LABELS += ["held_out_confusion", "held_out_agreement", "held_out_score"]
 
 
 class ClassChains:
@@ -50,10 +52,8 @@ class ClassChains:
         errors = errors[np.linspace(0, len(errors) - 1, AREA_DRAWS).astype(int)]
         self.predictor = replace(self._posterior.predictor(), share_errors=errors - errors.mean(0))
         self._settled = self._run
-        if self._posterior.data.training:
-            self._settled.places_to_ask = places_to_ask(
-                self._posterior, sample_layers(self._posterior)
-            )
+        if (posterior := self._posterior).data.training:
+            self._settled.places_to_ask = places_to_ask(posterior, sample_layers(posterior))
 
     def _summarise(self) -> None:
         problem, sampler, (draws, stats) = self.problem, self.sampler, self.sampler.groups()
@@ -79,11 +79,10 @@ class ClassChains:
         errors = self._errors - self._errors.mean((0, 1))
         areas = whole_areas(probabilities.sum(0, float) + len(probabilities) * errors)
         settings = {name: getattr(schedule, name) for name in ("tune", "chains", "seed")}
+        dims = "chain", "draw", "class_id"
         return replace(
             self._settled,
-            posterior=self._run.posterior.assign(
-                class_areas=(("chain", "draw", "class_id"), areas)
-            ),
+            posterior=self._run.posterior.assign(class_areas=(dims, areas)),
             sample_stats=self._run.sample_stats,
             log_likelihood=self._run.log_likelihood,
             partial=self._run.partial,
@@ -96,14 +95,9 @@ def _cut_to(run: Run, other: Run) -> Run:
     """With no more chains or draws than the `other`, as after Ctrl-C or beside a kept unmixing."""
     sizes, own = other.posterior.sizes, run.posterior.sizes
     kept = np.linspace(0, own["draw"] - 1, min(own["draw"], sizes["draw"])).astype(int)
-    groups = {
-        name: group.isel(chain=slice(sizes["chain"]), draw=kept).assign_coords(
-            draw=range(len(kept))
-        )
-        for name in ("posterior", "sample_stats", "log_likelihood")
-        if (group := getattr(run, name)) is not None
-    }
-    return replace(run, **groups)
+    names, chains = ("posterior", "sample_stats", "log_likelihood"), slice(sizes["chain"])
+    cut = {n: x.isel(chain=chains, draw=kept) for n in names if (x := getattr(run, n)) is not None}
+    return replace(run, **{n: x.assign_coords(draw=range(len(kept))) for n, x in cut.items()})
 
 
 def with_unmixing(classes: Run, pixels: Run, schedule: Schedule, is_informed: bool) -> Run:
@@ -114,22 +108,14 @@ def with_unmixing(classes: Run, pixels: Run, schedule: Schedule, is_informed: bo
     if draws is not None:
         own = classes.posterior[classes.sampled].isel(draw=slice(None, None, schedule.keep_every))
         draws = draws.merge(own, join="inner", compat="override")
+    density = pixels.sample_stats["lp"] + classes.sample_stats["lp"]
     return replace(
         pixels,
         posterior=xr.merge([part.posterior for part in parts], join="exact", compat="override"),
-        sample_stats=pixels.sample_stats.assign(
-            lp=pixels.sample_stats["lp"] + classes.sample_stats["lp"]
-        ),
+        sample_stats=pixels.sample_stats.assign(lp=density),
         agreement=xr.merge([part.agreement for part in parts], join="outer", compat="override"),
         pixel_draws=draws,
-        log_likelihood=classes.log_likelihood,
-        observed_data=classes.observed_data,
         partial=classes.partial or pixels.partial,
         sampled=classes.sampled + pixels.sampled,
-        unjudged=classes.unjudged,
-        at_chance=classes.at_chance,
-        places_to_ask=classes.places_to_ask,
-        held_out_confusion=classes.held_out_confusion,
-        held_out_agreement=classes.held_out_agreement,
-        held_out_score=classes.held_out_score,
+        **{name: getattr(classes, name) for name in _OF_LABELS},
     )

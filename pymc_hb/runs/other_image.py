@@ -4,9 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-import xarray as xr
-
-from pymc_hb.errors import InputError, warn_input
+from pymc_hb.errors import InputError
 from pymc_hb.inference.run import Run
 from pymc_hb.io.arguments import opened_image, opened_layers
 from pymc_hb.io.objects import files_behind
@@ -15,7 +13,7 @@ from pymc_hb.runs.predictor import Predictor
 from pymc_hb.scene.own_features import covered_sample, feature_cube, has_data
 from pymc_hb.scene.scene import Unread
 from pymc_hb.scene.sources import classifier_in, own_map_cube
-from pymc_hb.settings import MAPS, Settings
+from pymc_hb.settings import Settings
 
 _OF_LABELS = ("labels", "label_patches", "label_error", "confidence")
 _OF_OLD_MAP = ("old_map", "old_classes", "change_probability")
@@ -25,21 +23,10 @@ def checked_names(maps: Collection[str] | None, run: Run) -> list[str]:
     """The maps that were asked for, by default all that the run can make of another image."""
     on_grid = (str(name) for name, values in run.maps.items() if values.dims[:2] == ("y", "x"))
     known = [name for name in on_grid if name not in _OF_LABELS + _OF_OLD_MAP]
-    names = (
-        known if maps is None else [maps] if isinstance(maps, str) else list(dict.fromkeys(maps))
-    )
+    names = known if maps is None else [maps] if isinstance(maps, str) else [*dict.fromkeys(maps)]
     if (unknown := [name for name in names if name not in known]) or not names:
         raise InputError(f"maps must name some of {', '.join(known)}, got {unknown}.")
     return names
-
-
-def only_asked(maps: xr.Dataset, asked: Collection[str] | None) -> xr.Dataset:
-    """A fit's `maps`, without those that it made and was not `asked` for. Its inputs stay."""
-    if asked is None:
-        return maps
-    if lacking := [name for name in asked if name not in maps]:
-        warn_input(f"This fit has no map of {', '.join(lacking)}.")
-    return maps.drop_vars([name for name in MAPS if name in maps and name not in asked])
 
 
 def read_other_image(
@@ -78,7 +65,6 @@ def read_other_image(
         covered_sample(unread.features, has_data(unread.cube))
     predictor.basis.check_alike(unread.cube)
     if takes_map and predictor.class_ids is not None:
-        unread.own_map = own_map_cube(
-            opened_layers(evidence, image), unread.cube, predictor.class_ids, run.class_names
-        )
+        layers, ids = opened_layers(evidence, image), predictor.class_ids
+        unread.own_map = own_map_cube(layers, unread.cube, ids, run.class_names)
     return unread, files_behind(image, evidence, features, outline)

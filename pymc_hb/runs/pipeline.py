@@ -1,24 +1,26 @@
 """The steps of a fit, a refit and a prediction, in their order."""
 
+import gc
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pymc as pm
 
-from pymc_hb.errors import collected_notes
+from pymc_hb.errors import collected_notes, warn_input
+from pymc_hb.inference.chains import single_threaded_blas
 from pymc_hb.inference.context import attached
-from pymc_hb.inference.processes import single_threaded_blas
 from pymc_hb.inference.rounds import Sampled, sample_model
 from pymc_hb.inference.run import Run
 from pymc_hb.io.cube import names_of_bands
 from pymc_hb.models.priors import Priors
 from pymc_hb.progress import report
 from pymc_hb.runs.classes import ClassChains, with_unmixing
-from pymc_hb.runs.finishing import finished
-from pymc_hb.runs.large import fit_in_tiles, lasting_seed
+from pymc_hb.runs.finishing import finished, with_map_shares, with_signatures
 from pymc_hb.runs.other_image import checked_names, read_other_image
-from pymc_hb.runs.predictor import COVER_MAPS, Predictor, asks_for
+from pymc_hb.runs.predictor import Predictor, asks_for
 from pymc_hb.runs.preparation import (
     changed_problem,
     keeps_unmixing,
@@ -28,13 +30,15 @@ from pymc_hb.runs.preparation import (
     with_unmixing_started,
 )
 from pymc_hb.runs.problem import Memory, Problem, variables_of
-from pymc_hb.runs.remembering import reopened
+from pymc_hb.runs.remembering import remembered, reopened
 from pymc_hb.runs.tiles import check_workers, map_scene
 from pymc_hb.scene.gaps import report_gaps
 from pymc_hb.scene.inputs import Inputs
 from pymc_hb.scene.memory import MemoryPlan
+from pymc_hb.scene.mosaic import Mosaic
 from pymc_hb.scene.sources import classifier_in
-from pymc_hb.settings import Schedule
+from pymc_hb.settings import Schedule, new_seed
+from pymc_hb.unmix.cover import COVER_MAPS
 from pymc_hb.unmix.unmixer import Unmixer, Unmixing
 
 Fitted = tuple[Run, Memory]
@@ -56,7 +60,7 @@ def fit(inputs: Inputs, schedule: Schedule, has_seed: bool = True) -> Fitted:
         return _fit_whole(inputs, schedule)
     if not has_seed and schedule.work_dir is not None:
         schedule = replace(schedule, seed=lasting_seed(schedule.work_dir))
-    return fit_in_tiles(inputs, schedule, plan, _fit_whole)
+    return fit_in_tiles(inputs, schedule, plan)
 
 
 def _fit_whole(inputs: Inputs, schedule: Schedule) -> Fitted:
@@ -100,27 +104,20 @@ def _solve(
             pixels = _sample_pixels(problem, schedule, 0, before)
             return finished(problem, pixels.run, schedule, None, pixels)
         # 1. The labels' true classes, and from them the class map.
-        chains = ClassChains(
-            problem, class_model := model or problem.class_model(), schedule, **options
-        )
+        class_model = model or problem.class_model()
+        chains = ClassChains(problem, class_model, schedule, **options)
         problem = with_classes(problem, chains.predictor, schedule)
-        probabilities, is_informed = (
-            problem.class_rows["class_probabilities"],
-            problem.spec.settings.tempering,
-        )
-        if chains.sampler.is_partial or not (
-            wants(*Unmixer.MAPS) or is_informed or schedule.keep_every
-        ):
+        probabilities = problem.class_rows["class_probabilities"]
+        is_informed = problem.spec.settings.tempering
+        is_unmixed = wants(*Unmixer.MAPS) or is_informed or schedule.keep_every
+        if chains.sampler.is_partial or not is_unmixed:
             run = chains.run(schedule.draws, probabilities)
             return finished(replace(problem, unmixing=None), run, schedule, class_model, None)
         # 2. The clusters and abundances, which follow the classes.
         problem = with_unmixing_started(problem)
-        pixels = (
-            before if before and kept else _sample_pixels(problem, schedule, chains.count, before)
-        )
-        run = chains.run(
-            None if pixels.run.partial else pixels.run.posterior.sizes["draw"], probabilities
-        )
+        pixels = (kept and before) or _sample_pixels(problem, schedule, chains.count, before)
+        count = None if pixels.run.partial else pixels.run.posterior.sizes["draw"]
+        run = chains.run(count, probabilities)
     run = with_unmixing(run, pixels.run, schedule, bool(is_informed))
     return finished(problem, run, schedule, class_model, pixels, kept.maps if kept else None)
 
@@ -134,9 +131,8 @@ def sample(model: pm.Model, schedule: Schedule, **options: Any) -> Fitted:
         run, memory = _solve(problem.with_labels_of(model), schedule, model=model, **options)
     else:
         pixels = sample_model(model, schedule, problem.spec.preset, **options)
-        run, memory = finished(
-            with_cover(problem), pixels.run, schedule, model, pixels, None, is_changed
-        )
+        problem = with_cover(problem)
+        run, memory = finished(problem, pixels.run, schedule, model, pixels, None, is_changed)
     if is_changed:
         return replace(run, sources=None), replace(memory, problem=None)
     return run, memory
@@ -152,26 +148,21 @@ def refit(
     moved: Mapping[str, Any],
 ) -> Fitted:
     """`moved` holds the inputs that a saved run cannot, or None for each that it remembers."""
-    if not (memory and (memory.problem or memory.tiled)) or any(
-        x is not None for x in moved.values()
-    ):
+    has_moved = any(value is not None for value in moved.values())
+    if has_moved or not (memory and (memory.problem or memory.tiled)):
         report("Reading the image")
         return fit(reopened(run, moved, labels, priors, changes), schedule)
     if memory.tiled:
         inputs, plan = memory.tiled
-        return fit_in_tiles(inputs.changed(labels, priors, changes), schedule, plan, _fit_whole)
+        return fit_in_tiles(inputs.changed(labels, priors, changes), schedule, plan)
     assert memory.problem
     problem, before = changed_problem(memory.problem, labels, priors, changes), memory.pixels
     # Chains on all pixels and on a sample of them cannot go on from each other.
     is_alike = (run.pixel_draws is None) == (not schedule.keep_every) or problem.kind != "default"
     is_kept = keeps_unmixing(problem, {*changes, *(priors or ())}) and run.was_sampled_as(schedule)
     is_kept &= not schedule.keep_every and (labels is not None or bool(priors or changes))
-    return _solve(
-        problem,
-        schedule,
-        before if problem.unmixing and is_alike else None,
-        run if is_kept else None,
-    )
+    before = before if problem.unmixing and is_alike else None
+    return _solve(problem, schedule, before, run if is_kept else None)
 
 
 def predict(
@@ -191,12 +182,62 @@ def predict(
     plan = MemoryPlan.of(schedule, predictor.settings, predictor.basis, len(run.class_names))
     check_workers(schedule)
     with collected_notes() as notes:
-        unread, files = read_other_image(
-            run, predictor, image, evidence, missing_bands, features, outline
-        )
+        given = image, evidence, missing_bands, features, outline
+        unread, files = read_other_image(run, predictor, *given)
         found, gaps = map_scene(unread, run.maps[names], predictor, schedule, plan)
         report_gaps(gaps, unread.cube, names_of_bands(predictor.basis.endmembers))
     call = {"seed": int(schedule.seed), **plan.to_repeat(schedule)}
     call |= {} if maps is None else {"maps": names}
     applied = run.applied(found, notes=[_APPLIED, *notes], prediction=call, inputs=files)
     return applied, Memory(known)
+
+
+REST, REST_WITH_OLD_MAP = 0.2, 0.6
+"""The share of the mosaic that is taken at random, and not around the labels."""
+
+
+def lasting_seed(work_dir: str | PathLike) -> int:
+    """A seed that is kept with the tiles so that a second run can use them."""
+    note = Path(work_dir) / "seed"
+    if not note.exists():
+        note.parent.mkdir(parents=True, exist_ok=True)
+        note.write_text(str(new_seed()))
+    return int(note.read_text())
+
+
+def _on_mosaic(inputs: Inputs, schedule: Schedule, memory: MemoryPlan) -> Inputs:
+    labels = inputs.unread.labels
+    labels = labels if labels and labels.labelled.any() else None
+    rest = REST_WITH_OLD_MAP if inputs.unread.old_map else REST
+    mosaic = Mosaic(inputs.valid, labels, memory.mosaic_pixels, rest, inputs.unread.old_map)
+    source = f"{(mosaic.source >= 0).sum():,} pixels"
+    if labels:
+        source += f", with {mosaic.counted.sum():,} of the {labels.labelled.sum():,} labels"
+    with collected_notes() as notes:
+        warn_input(
+            f"The scene is too large to sample whole within {memory.limit / 1e9:.3g} GB. The shared"
+            f" parameters are learnt from {source}, and the maps are made in tiles."
+        )
+        if schedule.keep_every:
+            warn_input("Tiles keep no per-pixel draws. For keep_every, raise memory_limit.")
+    # The sample's places are those of the whole scene, so it waits for the whole map.
+    unread, notes = mosaic.of(inputs.unread), inputs.notes + notes
+    return replace(inputs, unread=unread, notes=notes, sample=inputs.sample[:0])
+
+
+def fit_in_tiles(inputs: Inputs, schedule: Schedule, memory: MemoryPlan) -> Fitted:
+    """Learn on a mosaic of a scene that is too large to hold, and map it in tiles."""
+    check_workers(schedule)
+    run, kept = _fit_whole(_on_mosaic(inputs, schedule, memory), replace(schedule, keep_every=None))
+    kept = Memory(kept.predictor, tiled=(inputs, memory))
+    gc.collect()
+    if run.partial:
+        raise KeyboardInterrupt
+    predictor, labels = Predictor.of(run, kept.predictor, full=schedule.full), inputs.unread.labels
+    run = replace(
+        run,
+        maps=map_scene(inputs.unread, run.maps, predictor, schedule, memory)[0],
+        label_shapes=labels.shapes_by_patch() if labels else None,
+        settings=run.settings | memory.to_repeat(schedule),
+    )
+    return remembered(with_signatures(with_map_shares(run, predictor), inputs), inputs), kept

@@ -72,9 +72,9 @@ class Problem:
             if isinstance(self.unmixing, Clustering):
                 declare_coupled(spec, scene, self.basis.endmembers, self.unmixing, probabilities)
             elif self.unmixing:
-                classes = (
-                    None if probabilities is None else given_classes(spec, scene, probabilities)
-                )
+                classes = None
+                if probabilities is not None:
+                    classes = given_classes(spec, scene, probabilities)
                 self.unmixing.declare(spec, classes)
             remember(grid=scene.grid)
         return model if self.has_class_model else self.attached_to(model)

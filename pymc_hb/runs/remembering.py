@@ -36,9 +36,9 @@ def _file_digest(path: str) -> int | None:
     file = Path(path)
     parts = [file, *([file.with_suffix(".dbf")] if file.suffix == ".shp" else [])]
     try:
+        sizes = {part: part.stat().st_size for part in parts}
         return sum(
-            zlib.crc32(x.read_bytes()) if x.stat().st_size < LARGEST_HASHED else x.stat().st_size
-            for x in parts
+            zlib.crc32(x.read_bytes()) if n < LARGEST_HASHED else n for x, n in sizes.items()
         )
     except OSError:
         return None
@@ -50,9 +50,8 @@ def _described_prior(prior: Any) -> list | None:
     for name in pm.distributions.__all__ if op is not None else ():
         if getattr(getattr(pm, name, None), "rv_type", None) is type(op):
             # One that is built from other distributions has no plain list of parameters.
-            if name in ("Truncated", "Censored", "Mixture") or not (
-                isinstance(op, RandomVariable) or op.extended_signature
-            ):
+            is_plain = isinstance(op, RandomVariable) or getattr(op, "extended_signature", None)
+            if name in ("Truncated", "Censored", "Mixture") or not is_plain:
                 return None
             if any(map(is_random, parameters := op.dist_params(prior.owner))):
                 return None
@@ -137,11 +136,8 @@ def _again(name: str, known: Any, given: Any, is_image: bool = False) -> Any:
         raise InputError(
             f"This run's {name} was an object in memory, which a saved run does not hold. {advice}"
         )
-    if gone := [
-        path
-        for path in known["source"]
-        if os.path.isabs(path) and not path.startswith("/vsi") and not os.path.exists(path)
-    ]:
+    files = (x for x in known["source"] if os.path.isabs(x) and not x.startswith("/vsi"))
+    if gone := [path for path in files if not os.path.exists(path)]:
         raise InputError(f"The run's {name} is no longer at {gone[0]}. {advice}")
     return open_image(known["source"], **options) if is_image else known["source"][0]
 
@@ -149,11 +145,8 @@ def _again(name: str, known: Any, given: Any, is_image: bool = False) -> Any:
 def _priors(
     run: Run, given: Mapping[str, Any] | None, changes: Mapping[str, Any]
 ) -> dict[str, Any]:
-    known = {
-        n: x
-        for n, x in (run.sources or {})["priors"].items()
-        if n not in {*(given or ()), *changes}
-    }
+    replaced = {*(given or ()), *changes}
+    known = {n: x for n, x in (run.sources or {})["priors"].items() if n not in replaced}
     if lost := [name for name, described in known.items() if described is None]:
         raise InputError(
             f"A saved run cannot hold its prior of {' and '.join(lost)}. Give it again in priors,"
@@ -195,18 +188,14 @@ def reopened(
         inputs["old_map"] = codes.where(codes != codes.attrs["no_data"]).drop_attrs()
         inputs["old_map"].encoding["cell"] = old["cell"]
         inputs["legend"] = dict(zip(old["codes"], old["classes"], strict=True))
-    inputs["endmembers"] = (
-        run.endmembers if sources["endmembers"] == "given" else sources["endmembers"]
-    )
+    spectra = sources["endmembers"]
+    inputs["endmembers"] = run.endmembers if spectra == "given" else spectra
     if "materials" in sources:
         inputs |= {"endmembers": run.recipe["library"].values, "materials": sources["materials"]}
     if sources.get("outline"):
         inputs["outline"] = np.isfinite(run.maps["preview"].values[..., 0])
-    fixed = {
-        n: x
-        for n, x in run.settings.items()
-        if n in Settings.about() and not (n in VALUE_OR_PRIOR and n in run.priors)
-    }
+    names = Settings.about().keys() - {*VALUE_OR_PRIOR}.intersection(run.priors)
+    fixed = {name: value for name, value in run.settings.items() if name in names}
     given = labels_of(run) if "labels" in run.maps else None
     found = read_inputs(labels=given, priors=_priors(run, priors, changes), **inputs, **fixed)
     if _image_digest(found) != sources["digest"]:

@@ -21,11 +21,10 @@ import xarray as xr
 from custom_steps.toolkit import long_chunks
 from pymc_hb.errors import InputError
 from pymc_hb.files import whole_file
+from pymc_hb.inference.chains import single_threaded_blas
 from pymc_hb.inference.pooling import GRID
-from pymc_hb.inference.processes import single_threaded_blas
 from pymc_hb.progress import report
-from pymc_hb.runs.grids import given_maps
-from pymc_hb.runs.predictor import Predictor
+from pymc_hb.runs.predictor import Predictor, given_maps
 from pymc_hb.scene.gaps import FilledCube, count_gaps
 from pymc_hb.scene.memory import HALO, MemoryPlan
 from pymc_hb.scene.scene import Scene, Unread
@@ -74,19 +73,10 @@ class Tile:
     def _fingerprint(self, predictor: Predictor, scene: Scene) -> str:
         call = predictor.fingerprint, self.seed, self.core, self.wanted
         digest, pixels = hashlib.sha256(repr(call).encode()), scene.pixels
-        arrays = [
-            pixels.valid,
-            pixels.inside,
-            pixels.outside,
-            scene.own_map,
-            scene.old_bands,
-            scene.features,
-        ]
-        arrays += (
-            [scene.labels.index, scene.labels.confidence, scene.labels.checked]
-            if scene.labels
-            else []
-        )
+        arrays: list[Any] = [pixels.valid, pixels.inside, pixels.outside]
+        arrays += [scene.own_map, scene.old_bands, scene.features]
+        if labels := scene.labels:
+            arrays += [labels.index, labels.confidence, labels.checked]
         arrays += [scene.old_map.index] if scene.old_map else []
         for array in arrays:
             digest.update(b"-" if array is None else np.ascontiguousarray(array).tobytes())
@@ -115,9 +105,8 @@ class _TileFiles:
 
     def read(self, path: Path, name: str, shape: tuple, fill: np.ndarray) -> np.ndarray:
         with np.load(path) as maps:
-            return (
-                maps[name].astype(fill.dtype, copy=False) if name in maps else np.full(shape, fill)
-            )
+            found = maps[name] if name in maps else np.full(shape, fill)
+        return found.astype(fill.dtype, copy=False)
 
 
 def cuts_of(length: int, side: int) -> list[slice]:
@@ -130,10 +119,8 @@ def _windows(cuts: list[list[slice]]) -> Iterator[tuple[Window, Window]]:
     for rows, columns in product(*cuts):
         top, left = max(rows.start - HALO, 0), max(columns.start - HALO, 0)
         window = slice(top, rows.stop + HALO), slice(left, columns.stop + HALO)
-        yield (
-            window,
-            np.s_[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left],
-        )
+        core = np.s_[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
+        yield window, core
 
 
 def _client(scheduler: Any, stack: ExitStack) -> Any:
@@ -158,9 +145,8 @@ def check_workers(schedule: Schedule) -> None:
             return
         files = _TileFiles(schedule.work_dir)
         probe = stack.enter_context(tempfile.NamedTemporaryFile(dir=files.folder)).name
-        if blind := [
-            worker for worker, sees in client.run(os.path.exists, probe).items() if not sees
-        ]:
+        seen = client.run(os.path.exists, probe)
+        if blind := [worker for worker, sees in seen.items() if not sees]:
             raise InputError(
                 f"The worker {blind[0]} cannot see {files.folder}. On a cluster, work_dir must be a"
                 " folder that all machines share."
@@ -185,9 +171,8 @@ def _run(tiles: list[Tile], predictor: Predictor, schedule: Schedule, threads: i
         # compute the tile's lazy image. Tiles go where their predictor is, so each worker has one.
         send = dask.delayed(partial(_same, predictor).__call__, pure=False)
         copies = cycle([send() for _ in client.nthreads() or [None]])
-        futures = client.compute(
-            [dask.delayed(tile.on_worker, pure=False)(next(copies)) for tile in tiles]
-        )
+        tasks = [dask.delayed(tile.on_worker, pure=False)(next(copies)) for tile in tiles]
+        futures = client.compute(tasks)
         try:
             for done, _ in enumerate(as_completed(futures, loop=client.loop, with_results=True)):
                 report(stage, done + 1, len(tiles))
@@ -237,16 +222,11 @@ def map_scene(
     if "old_map_confusion" in like:
         variables["old_map_confusion"] = like["old_map_confusion"]
     names = tuple(str(n) for n, v in like.items() if v.dims[:2] == GRID and n not in variables)
-    tiles = [
-        Tile(
-            unread.part(methodcaller("window", *window), itemgetter(window), itemgetter(window)),
-            core,
-            names,
-            (schedule.seed, *(w.start + c.start for w, c in zip(window, core, strict=True))),
-            files.folder,
-        )
-        for window, core in _windows(cuts)
-    ]
+    tiles = []
+    for window, core in _windows(cuts):
+        part = unread.part(methodcaller("window", *window), itemgetter(window), itemgetter(window))
+        corner = (w.start + c.start for w, c in zip(window, core, strict=True))
+        tiles.append(Tile(part, core, names, (schedule.seed, *corner), files.folder))
     paths = _run(tiles, predictor, schedule, memory.workers(schedule.cores))
     if missing := [path for path in paths if not path.exists()]:
         raise InputError(

@@ -9,6 +9,7 @@ from pymc_hb.errors import InputError, warn_input
 from pymc_hb.io.cube import Cube
 from pymc_hb.io.resampling import match_bands, names_its_bands
 from pymc_hb.scene.features import signed
+from pymc_hb.scene.measures import unit_rows
 from pymc_hb.scene.purest import refined
 from pymc_hb.scene.survey import Survey
 
@@ -136,6 +137,10 @@ def robust_endmembers(spectra: np.ndarray, count: int, rng: np.random.Generator)
     return vca(spectra, count, rng) if _dependence(endmembers) is not None else endmembers
 
 
+def robust_sd(pixels: np.ndarray, median: np.ndarray) -> np.ndarray:
+    return 1.4826 * np.median(abs(pixels - median), 0)
+
+
 def pure_endmembers(survey: Survey, count: int, rng: np.random.Generator) -> xr.DataArray:
     """Endmembers (endmember, band) from pure, even areas.
 
@@ -154,9 +159,7 @@ def pure_endmembers(survey: Survey, count: int, rng: np.random.Generator) -> xr.
     if not (distinct := [areas for areas in found if _dependence(areas.spectra) is None]):
         return xr.DataArray(robust_endmembers(survey.sample, count, rng), dims=SPECTRA)
     spectra, members, _ = min(distinct, key=lambda areas: areas.misfit)
-    sd = [
-        1.4826 * np.median(abs(sample[own] - m), 0) for own, m in zip(members, spectra, strict=True)
-    ]
+    sd = [robust_sd(sample[own], m) for own, m in zip(members, spectra, strict=True)]
     listed = min(LISTED_PIXELS, *map(len, members))
     places = survey.places[some[np.concatenate([own[:listed] for own in members])]]
     rows, columns = np.divmod(places, survey.valid.shape[1])
@@ -166,9 +169,7 @@ def pure_endmembers(survey: Survey, count: int, rng: np.random.Generator) -> xr.
 
 def _dependence(spectra: np.ndarray) -> np.ndarray | None:
     """Which of the spectra (R, d) take part in a combination that is zero, if there is one."""
-    lengths = np.linalg.norm(spectra, axis=1)
-    unit = spectra / np.where(lengths > 0, lengths, 1)[:, None]
-    combinations, strengths, _ = np.linalg.svd(unit, full_matrices=False)
+    combinations, strengths, _ = np.linalg.svd(unit_rows(spectra), full_matrices=False)
     return abs(combinations[:, -1]) > 1e-3 if strengths[-1] < 1e-6 else None
 
 
@@ -224,11 +225,8 @@ def on_spectral_bands(given: Any, cube: Cube, other: np.ndarray) -> xr.DataArray
     """Spectra (endmember, band) on the bands that are not `other` (d,). They may have those too."""
     like = cube.band_axis[~other]
     if np.shape(given)[-1:] == other.shape and other.any() and not names_its_bands(given, like):
-        given = (
-            given.isel(band=~other)
-            if "band" in getattr(given, "dims", ())
-            else np.asarray(given)[..., ~other]
-        )
+        has_axis = "band" in getattr(given, "dims", ())
+        given = given.isel(band=~other) if has_axis else np.asarray(given)[..., ~other]
     spectra = match_bands(given, like)
     if spectra.ndim != 2:
         raise InputError(f"endmembers must have the shape (R, bands), got {spectra.shape}.")

@@ -72,39 +72,19 @@ def edge_weights(whitened: np.ndarray, valid: np.ndarray, contrast: float) -> np
 def _smoothing_pass(grid: np.ndarray, weights: np.ndarray, own: float, out: np.ndarray) -> None:
     """`grid` and `out` (H, W, D) have a border of zeros, as `weights` (4, H, W) has."""
     for y in range(1, len(grid) - 1):
+        up, here, down = grid[y - 1], grid[y], grid[y + 1]
         for x in range(1, grid.shape[1] - 1):
-            east = weights[0, y, x]
-            south = weights[1, y, x]
-            south_east = weights[2, y, x]
-            south_west = weights[3, y, x]
+            east, south = weights[0, y, x], weights[1, y, x]
+            south_east, south_west = weights[2, y, x], weights[3, y, x]
             west, north = weights[0, y, x - 1], weights[1, y - 1, x]
             north_west, north_east = weights[2, y - 1, x - 1], weights[3, y - 1, x + 1]
-            mass = (
-                f32(own)
-                + east
-                + south
-                + west
-                + north
-                + south_east
-                + south_west
-                + north_west
-                + north_east
-            )
+            mass = f32(own) + east + south + west + north
+            mass = mass + south_east + south_west + north_west + north_east
             for d in range(grid.shape[2]):
-                above = (
-                    north_west * grid[y - 1, x - 1, d]
-                    + north * grid[y - 1, x, d]
-                    + north_east * grid[y - 1, x + 1, d]
-                )
-                level = (
-                    west * grid[y, x - 1, d] + f32(own) * grid[y, x, d] + east * grid[y, x + 1, d]
-                )
-                below = (
-                    south_west * grid[y + 1, x - 1, d]
-                    + south * grid[y + 1, x, d]
-                    + south_east * grid[y + 1, x + 1, d]
-                )
-                out[y, x, d] = (above + level + below) / mass
+                above = north_west * up[x - 1, d] + north * up[x, d] + north_east * up[x + 1, d]
+                level = west * here[x - 1, d] + f32(own) * here[x, d] + east * here[x + 1, d]
+                below = south_west * down[x - 1, d] + south * down[x, d]
+                out[y, x, d] = (above + level + (below + south_east * down[x + 1, d])) / mass
 
 
 def smooth(

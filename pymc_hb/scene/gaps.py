@@ -37,16 +37,12 @@ class Factors(Saved):
         seen, loadings = np.isfinite(spectra), self.loadings / self.noise
         pulls = np.where(seen, (spectra - self.mean) / self.noise, 0) @ loadings.T
         _, first, pattern = np.unique(np.packbits(seen, 1), True, True, axis=0)
-        for own, rows in zip(
-            seen[first],
-            np.split(np.argsort(pattern), np.cumsum(np.bincount(pattern))[:-1]),
-            strict=True,
-        ):
+        alike = np.split(np.argsort(pattern), np.cumsum(np.bincount(pattern))[:-1])
+        for own, rows in zip(seen[first], alike, strict=True):
             precision = np.eye(len(loadings)) + loadings[:, own] @ loadings[:, own].T
             if rng:
-                pulls[rows] += (
-                    rng.standard_normal(pulls[rows].shape) @ np.linalg.cholesky(precision).T
-                )
+                root = np.linalg.cholesky(precision)
+                pulls[rows] += rng.standard_normal(pulls[rows].shape) @ root.T
             pulls[rows] = np.linalg.solve(precision, pulls[rows].T).T
         noise = self.noise * rng.standard_normal(spectra.shape) if rng else 0
         return np.where(seen, spectra, self.mean + pulls @ self.loadings + noise)
@@ -95,15 +91,12 @@ class FilledCube(Cube):
 
 def count_gaps(cube: Cube) -> np.ndarray:
     """Counts of the pixels that lack all bands, some bands, and among those each band."""
-    counts = np.zeros(2, int)
-    by_band: np.ndarray | int = 0
+    counts = []
     for _, block in (cube.inner if isinstance(cube, FilledCube) else cube).blocks():
-        lacks = ~np.isfinite(block)
-        empty = lacks.all(-1)
+        empty = (lacks := ~np.isfinite(block)).all(-1)
         partly = lacks.any(-1) & ~empty
-        counts = counts + np.array([empty.sum(), partly.sum()])
-        by_band = by_band + lacks[partly].sum(0)
-    return np.r_[counts, by_band]
+        counts.append(np.r_[empty.sum(), partly.sum(), lacks[partly].sum(0)])
+    return np.sum(counts, 0)
 
 
 def report_gaps(counts: np.ndarray, cube: Cube, names: np.ndarray) -> None:
@@ -113,9 +106,8 @@ def report_gaps(counts: np.ndarray, cube: Cube, names: np.ndarray) -> None:
     def pixels(count: int) -> str:
         return f"{count:,} pixels ({count / size:.1%} of the image)"
 
-    worst = ", ".join(
-        map(str, names[np.argsort(-by_band, kind="stable")[: min(5, np.count_nonzero(by_band))]])
-    )
+    order = np.argsort(-by_band, kind="stable")[: min(5, np.count_nonzero(by_band))]
+    worst = ", ".join(map(str, names[order]))
     if empty:
         note_input(
             f"{pixels(empty)} are blank in the maps: they are masked, or have no data in any band."

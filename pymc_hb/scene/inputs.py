@@ -58,11 +58,8 @@ class Inputs:
 
     def changed(self, labels: Any, priors: Mapping | None, changes: Mapping[str, Any]) -> "Inputs":
         """For a refit, which does not read the image again."""
-        spec, unread, image = (
-            self.spec.changed(priors, changes),
-            self.unread,
-            self.unread.cube.image,
-        )
+        spec, unread = self.spec.changed(priors, changes), self.unread
+        image = unread.cube.image
         if labels is not None:
             if unread.labels is None:
                 raise InputError("This run was fitted without labels. Call fit to add some.")
@@ -71,14 +68,11 @@ class Inputs:
             if not np.array_equal(found.ids, unread.labels.ids):
                 if unread.own_map:
                     raise InputError("The evidence is a map of the former classes. Call fit.")
-                reopened: dict = {
-                    n: None for n in ("n_clusters", "class_proportions") if n not in changes
-                }
-                spec = replace(spec, settings=replace(spec.settings, **reopened))
-            if "confidence" not in changes and (
-                found.confidence is not None or np.ndim(spec.settings.confidence)
-            ):
-                spec = replace(spec, settings=replace(spec.settings, confidence=found.confidence))
+                reopened = {"n_clusters", "class_proportions"} - set(changes)
+                spec = _with(spec, **dict.fromkeys(reopened))
+            was_or_is_given = found.confidence is not None or np.ndim(spec.settings.confidence)
+            if was_or_is_given and "confidence" not in changes:
+                spec = _with(spec, confidence=found.confidence)
             unread = replace(unread, labels=found, old_map=old_map)
         spec, unread = _settled(spec, unread, image)
         axes = self.basis.axes
@@ -88,6 +82,10 @@ class Inputs:
         origins = self.origins if labels is None else self.origins | _of_labels(labels, unread)
         files = self.files + files_behind(labels)
         return replace(self, spec=spec, unread=unread, files=files, origins=origins)
+
+
+def _with(spec: Spec, **changes: Any) -> Spec:
+    return replace(spec, settings=replace(spec.settings, **changes))
 
 
 def _of_labels(labels: Any, unread: Unread) -> dict[str, Any]:
@@ -109,10 +107,9 @@ def _settled(spec: Spec, unread: Unread, image: xr.DataArray) -> tuple[Spec, Unr
         )
     checked_proportions(spec.settings.class_proportions, labels)
     if (confidence := spec.settings.confidence) is not None:
-        confidence = checked_confidence(
-            on_grid_of(confidence, image, "confidence map"), labels.labelled
-        )
-    spec = replace(spec, settings=replace(spec.settings, confidence=confidence))
+        confidence = on_grid_of(confidence, image, "confidence map")
+        confidence = checked_confidence(confidence, labels.labelled)
+    spec = _with(spec, confidence=confidence)
     if confidence is not None and labels.checked is not None:
         confidence = np.where(labels.checked, 1.0, confidence)
     return spec, replace(unread, labels=labels.changed(confidence=confidence))
@@ -185,10 +182,8 @@ def read_inputs(
     if old_map is None and (legend is not None or old_image is not None):
         raise InputError("legend and old_image belong to an old map. Give that as old_map.")
     with collected_notes() as notes:
-        origins: dict[str, Any] = {
-            "image": origin_of(image := opened_image(image)),
-            "outline": outline is not None,
-        }
+        image = opened_image(image)
+        origins: dict[str, Any] = {"image": origin_of(image), "outline": outline is not None}
         if outline is not None:
             image = outlined(image, inside := read_outline(outline, image))
         cube, found = _surveyed(image, settings)
@@ -218,9 +213,8 @@ def read_inputs(
                 " paper's preset and exact=True have no place for it."
             )
         if unread.labels and evidence is not None and classifier is None:
-            unread.own_map = own_map_cube(
-                opened_layers(evidence, image), cube, unread.labels.ids, unread.labels.names
-            )
+            layers = opened_layers(evidence, image)
+            unread.own_map = own_map_cube(layers, cube, unread.labels.ids, unread.labels.names)
         wants_bands = bool(unread.labels) and (spec.uses_class_model or is_default)
         n_chosen = MOST_BANDS * wants_bands if classifier is None else len(cube.bands)
         axes = _axes(found, spec, whole, library, n_chosen)
@@ -235,46 +229,18 @@ def read_inputs(
                     "features need the default model, and labels to learn their weight from."
                 )
             unread.features = feature_cube(features, image)
-            basis = replace(
-                basis, features=FeatureRule.of(covered_sample(unread.features, found.valid))
-            )
+            rule = FeatureRule.of(covered_sample(unread.features, found.valid))
+            basis = replace(basis, features=rule)
+        if isinstance(old_image, str | os.PathLike | list):
+            old_image = opened_image(old_image)
         if old_image is not None:
-            old_image = (
-                opened_image(old_image)
-                if isinstance(old_image, str | os.PathLike | list)
-                else old_image
-            )
             unread.old_cube = _old_cube(old_image, image, basis, spec.settings)
-    files = files_behind(
-        image,
-        labels,
-        old_map,
-        legend,
-        old_image,
-        endmembers,
-        evidence,
-        settings.confidence,
-        features,
-        outline,
-    )
     others = {"old_image": old_image, "evidence": evidence, "features": features}
-    origins |= {name: origin_of(value) for name, value in others.items()} | _of_labels(
-        labels, unread
-    )
+    files = files_behind(image, labels, old_map, legend, old_image, endmembers, evidence)
+    files += files_behind(settings.confidence, features, outline)
+    origins |= {name: origin_of(value) for name, value in others.items()}
+    origins |= _of_labels(labels, unread)
     is_count = isinstance(endmembers, int | np.integer)
     origins["endmembers"] = int(endmembers) if is_count else None if endmembers is None else "given"
-    return Inputs(
-        spec,
-        basis,
-        unread,
-        found.valid,
-        library,
-        classifier,
-        old,
-        notes,
-        files,
-        whole,
-        found.sample.astype(np.float32),
-        found.places,
-        origins,
-    )
+    read = spec, basis, unread, found.valid, library, classifier, old
+    return Inputs(*read, notes, files, whole, found.sample.astype("f4"), found.places, origins)

@@ -22,8 +22,8 @@ HALO = 16
 
 def checked_limit(limit: str | float | None) -> float:
     if limit is None:
-        # Dask is slow to import, and most scenes never need it.
         return DEFAULT_LIMIT
+    # Dask is slow to import, and most scenes never need it.
     from dask.utils import parse_bytes
 
     try:

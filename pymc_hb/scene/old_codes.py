@@ -31,23 +31,16 @@ def _without_fills(values: np.ndarray, found: Any, legend: Legend) -> np.ndarray
         if legend.classes(code, name):
             continue
         is_top = code in (255, 65535) and not name and max(codes[:-1], default=0) < 0.8 * code
-        is_zero = (
-            code == 0 and not name and not getattr(found, "coords", {}).get("zero_is_class", False)
-        )
+        is_zero = code == 0 and not (name or getattr(found, "coords", {}).get("zero_is_class"))
         if is_zero and kept.get("no_data", 0) > 0:
             warn_input(
                 "The old map's 0 is taken to mean no code. If it is a class, give it one in legend"
                 " (--legend)."
             )
-        if (
-            is_fill := code in SENTINELS
-            or is_top
-            or names_no_class(name)
-            or (code < 0 and "no_data" in kept)
-        ):
-            warn_input(
-                f"The old map's value {code:.0f}{name and f' ({name})'} is taken to mean no code."
-            )
+        is_negative = code < 0 and "no_data" in kept
+        if is_fill := code in SENTINELS or is_top or names_no_class(name) or is_negative:
+            value = f"{code:.0f}{name and f' ({name})'}"
+            warn_input(f"The old map's value {value} is taken to mean no code.")
         if is_zero or is_fill:
             values[values == code] = np.nan
     if (blank := kept.get("no_data", np.nan)) == blank and legend.classes(blank, ""):
@@ -69,9 +62,8 @@ def _merged(values: np.ndarray, names: Mapping[int, str], legend: Legend) -> np.
     if len(codes) > MAX_CLASSES and legend.is_given:
         first: dict[frozenset, float] = {}
         meanings = legend.of(codes.astype(np.int64).tolist(), names)
-        values[has_code] = np.array(
-            [first.setdefault(frozenset(m), code) for m, code in zip(meanings, codes, strict=True)]
-        )[at]
+        kept = [first.setdefault(frozenset(m), c) for m, c in zip(meanings, codes, strict=True)]
+        values[has_code] = np.array(kept)[at]
     return values
 
 
@@ -80,9 +72,8 @@ def _warn_of_averaging(codes: TrainingLabels, cell: float) -> None:
     index = codes.index[:: max(int(cell), 1), :: max(int(cell), 1)][:1000, :1000]
     low = ndimage.minimum_filter(np.where(index < 0, len(codes.ids), index), 3)
     is_between = (low < index) & (index < ndimage.maximum_filter(index, 3))
-    counts, between = (
-        np.bincount(index[at], minlength=len(codes.ids)) for at in (index >= 0, is_between)
-    )
+    counts = np.bincount(index[index >= 0], minlength=len(codes.ids))
+    between = np.bincount(index[is_between], minlength=len(codes.ids))
     is_odd = (between > BETWEEN * counts) & (counts >= 5)
     if is_odd.any() and counts[is_odd].sum() < counts.sum() / 2:
         warn_input(
@@ -109,9 +100,8 @@ class GivenOldMap:
         # An old map covers clouds and gaps too, which is no cause for a warning.
         values = np.where(valid, as_grid(found, valid.shape, "old map"), np.float32("nan"))
         attrs = {k: v for k, v in getattr(found, "attrs", {}).items() if k.startswith("class_")}
-        values = _merged(
-            _without_fills(values, found, legend), attrs.get("class_names", {}), legend
-        )
+        values = _without_fills(values, found, legend)
+        values = _merged(values, attrs.get("class_names", {}), legend)
         if not (share := np.isfinite(values).sum() / valid.sum()):
             raise InputError("The old map has no code on any pixel of the image that has data.")
         if share < LEAST_COVERED:
@@ -145,12 +135,8 @@ def warn_if_unrelated(old: OldMap, survey: Survey) -> None:
 
     if not (own := fit(index := old.index)) < RELATED:
         return
-    moved = (
-        index[::-1],
-        index[:, ::-1],
-        index[::-1, ::-1],
-        np.roll(index, np.array(index.shape) // 2, (0, 1)),
-    )
+    shifted = np.roll(index, np.array(index.shape) // 2, (0, 1))
+    moved = index[::-1], index[:, ::-1], index[::-1, ::-1], shifted
     if own < np.fmax.reduce(list(map(fit, moved))) + LEAD:
         warn_input(
             "The old map seems unrelated to the image: its codes follow the spectra no better than"

@@ -72,19 +72,12 @@ def _by_overlap(old: TrainingLabels, labels: TrainingLabels) -> list[list] | Non
     at, overlap = old.labelled & labels.labelled, np.zeros((len(old.ids), len(labels.ids)))
     np.add.at(overlap, (old.index[at], labels.index[at]), 1)
     rows, columns = linear_sum_assignment(overlap, maximize=True)
-    if (
-        overlap[rows, columns].sum() - overlap[old.ids[:, None] == labels.ids].sum()
-        <= CLEARLY * at.sum()
-    ):
+    gain = overlap[rows, columns].sum() - overlap[old.ids[:, None] == labels.ids].sum()
+    if gain <= CLEARLY * at.sum():
         return None
-    pairs = {
-        int(old.ids[r]): int(labels.ids[c])
-        for r, c in zip(rows, columns, strict=True)
-        if overlap[r, c]
-    }
-    found = listing(
-        f"{old.names.get(code, code)} as {labels.names.get(j, j)}" for code, j in pairs.items()
-    )
+    meet = overlap[rows, columns] > 0
+    pairs = dict(zip(old.ids[rows[meet]].tolist(), labels.ids[columns[meet]].tolist(), strict=True))
+    found = listing(f"{old.names.get(c, c)} as {labels.names.get(j, j)}" for c, j in pairs.items())
     if not (old.has_text_classes or labels.has_text_classes):
         warn_input(
             f"Under the labels, the old map's codes look like other classes: {found}. If they are,"
@@ -104,20 +97,14 @@ def _class_ids(
 ) -> list[list[int]]:
     """Ids for the `meanings`. New names join the `table`, and keep their codes if they can."""
     items = [item for each in meanings for item in each]
-    if odd := [
-        x
-        for x in items
-        if not isinstance(x, str) and abs(2**31 if _whole(x) is None else x) >= 2**31
-    ]:
+    numbers = [x for x in items if not isinstance(x, str)]
+    if odd := [x for x in numbers if _whole(x) is None or abs(x) >= 2**31]:
         raise InputError(
             f"A class in the legend is a name, or a whole number below 2³¹. Got {odd[0]!r}."
         )
-    taken = [*taken, *(int(item) for item in items if not isinstance(item, str))]
-    new = {
-        name_key(x): x
-        for x in sorted({x for x in items if isinstance(x, str)})[::-1]
-        if table.id_of(x) is None
-    }
+    taken = [*taken, *map(int, numbers)]
+    texts = sorted({x for x in items if isinstance(x, str)}, reverse=True)
+    new = {name_key(x): x for x in texts if table.id_of(x) is None}
     own = {
         key: [c for c, each in zip(codes, meanings, strict=True) if key in map(name_key, each)]
         for key in new
@@ -126,10 +113,7 @@ def _class_ids(
     keeps_codes = len(set(ids) - set(taken)) == len(new)
     for number, name in enumerate(sorted(new.values()), max([0, *taken]) + 1):
         table.add(own[name_key(name)][0] if keeps_codes else number, name)
-    return [
-        [int(table.id_of(x) or 0) if isinstance(x, str) else int(x) for x in each]
-        for each in meanings
-    ]
+    return [[int(table.id_of(x) or 0 if isinstance(x, str) else x) for x in m] for m in meanings]
 
 
 def apply_legend(
@@ -176,9 +160,8 @@ def apply_legend(
         )
     index = np.r_[np.where(used, np.cumsum(used) - 1, -1), -1].astype(np.int16)[old.index]
     cell = max(cell, cell_side(old.index))
-    kept = (
-        {} if legend.is_given or by_name else {c: j for c, (j,) in zip(codes, by_code, strict=True)}
-    )
+    is_by_code = not (legend.is_given or by_name)
+    kept = {c: j for c, (j,) in zip(codes, by_code, strict=True)} if is_by_code else {}
     labels = replace(
         labels,
         index=np.r_[np.searchsorted(ids, labels.ids), -1].astype(np.int16)[labels.index],

@@ -38,9 +38,8 @@ def _of_other_sensors(cube: Cube, sample: np.ndarray) -> np.ndarray:
         # Backscatter in decibels is negative nearly everywhere, which light is not.
         low, middle, high = np.quantile(sample, [0.1, 0.5, 0.9], 0)
         is_decibel = (high < 0) & (middle > -40) & (middle < -3)
-        found |= is_decibel & (
-            np.mean(low[~is_decibel] >= 0) > 0.5 if not is_decibel.all() else False
-        )
+        if not is_decibel.all() and np.mean(low[~is_decibel] >= 0) > 0.5:
+            found |= is_decibel
     return found & ((~found).sum() >= 3)
 
 
@@ -71,25 +70,21 @@ def other_bands(given: Any, cube: Cube, sample: np.ndarray) -> np.ndarray:
         found = _obvious(cube, sample)
         found &= found.sum() < len(found) / 2
         found |= _of_other_sensors(cube, sample[:: len(sample) // 2000 + 1])
-        if not found.any():
-            return found
-        warn_input(
-            f"These bands do not look like part of a spectrum: {cube.band_names(found)}. They"
-            " inform the classes, and stay out of the mixing. To choose them yourself, give"
-            f" {option}."
-        )
+        if found.any():
+            warn_input(
+                f"These bands do not look like part of a spectrum: {cube.band_names(found)}. They"
+                " inform the classes, and stay out of the mixing. To choose them yourself, give"
+                f" {option}."
+            )
         return found
     names = [str(n) for n in axis["band_name"].values] if "band_name" in axis.coords else []
-    items = [
+    own = axis["band"].values
+    items = (
         str(x).strip() for x in (given.split(",") if isinstance(given, str) else np.ravel(given))
-    ]
-    numbers = [
-        axis["band"].values[names.index(x)] if x in names else x for x in items if x != "none"
-    ]
-    count = max(axis.attrs["source_bands"], axis["band"].values.max())
-    found = parse_band_numbers(",".join(map(str, numbers)) or None, count, option)[
-        axis["band"].values - 1
-    ]
+    )
+    numbers = ",".join(str(own[names.index(x)]) if x in names else x for x in items if x != "none")
+    count = max(axis.attrs["source_bands"], own.max())
+    found = parse_band_numbers(numbers or None, count, option)[own - 1]
     if found.all():
         raise InputError(f"{option} names every band, which leaves no spectrum to unmix.")
     return found

@@ -28,19 +28,16 @@ def _stretched(values: np.ndarray, shape: tuple[int, int]) -> Any:
             f"The features, {values.shape[:2]}, do not cover the image, {shape}: an array without"
             " coordinates must span the same ground, with its features on the last axis."
         )
-    rows, columns = (
-        ((np.arange(n) + 0.5) / side).astype(int) for n, side in zip(shape, sides, strict=True)
-    )
+    rows, columns = (((np.arange(shape[i]) + 0.5) / sides[i]).astype(int) for i in (0, 1))
     height = max(1, int(4e6 / shape[1] / values.shape[2] / sides[0]))
     return da.from_array(values, (height, -1, -1), name=False)[rows][:, columns]
 
 
 def feature_cube(features: Any, like: xr.DataArray) -> Cube:
     """From a raster, a DataArray or an array (y, x) or (y, x, feature), on the grid of `like`."""
+    has_grid = isinstance(features, xr.DataArray) and {"y", "x"} <= set(features.indexes)
     try:
-        is_placed = isinstance(features, str | os.PathLike) or (
-            isinstance(features, xr.DataArray) and {"y", "x"} <= set(features.indexes)
-        )
+        is_placed = has_grid or isinstance(features, str | os.PathLike)
         values = opened_layers(features, like, "features") if is_placed else features
     except InputError as error:
         raise InputError(f"The features cannot be put on the image. {error}") from error
@@ -99,10 +96,8 @@ class FeatureRule(Saved):
         return cls(centre, axes.astype("f4"))
 
     def check(self, cube: Cube) -> Cube:
-        if len(cube.bands) != len(self.centre):
-            raise InputError(
-                f"The run has {len(self.centre)} features, and these are {len(cube.bands)}."
-            )
+        if (given := len(cube.bands)) != len(self.centre):
+            raise InputError(f"The run has {len(self.centre)} features, and these are {given}.")
         return cube
 
     def __call__(self, cube: Cube, valid: np.ndarray) -> np.ndarray:

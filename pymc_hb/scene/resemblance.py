@@ -29,13 +29,11 @@ class Landmarks(Saved):
         rows = _scaled(sample, quantiles).astype(np.float32)
         lengths, chosen, nearest = np.vecdot(rows, rows), [0], np.full(len(rows), np.inf)
         for _ in range(COUNT):
-            nearest = np.minimum(
-                nearest, lengths + lengths[chosen[-1]] - 2 * rows @ rows[chosen[-1]]
-            )
+            last = chosen[-1]
+            nearest = np.minimum(nearest, lengths + lengths[last] - 2 * rows @ rows[last])
             chosen.append(int(nearest.argmax()))
-        return cls(
-            sample[np.unique(chosen[:-1])], quantiles, float(np.sqrt(max(nearest.max(), 1e-4)))
-        )
+        radius = float(np.sqrt(max(nearest.max(), 1e-4)))
+        return cls(sample[np.unique(chosen[:-1])], quantiles, radius)
 
     def distance(self, spectra: np.ndarray) -> float:
         """The median distance of `spectra` (m, d) from the scene, in radii."""
@@ -47,21 +45,14 @@ class Landmarks(Saved):
         ours, theirs = self.quantiles, _quantiles(spectra)
         for offset in np.median(theirs[:, None] - ours, -1).ravel():
             yield f"an offset of about {offset:.3g} in every band", spectra - offset
-        for scale in (
-            np.linalg.norm(theirs, axis=1)[:, None] / np.linalg.norm(ours, axis=1)
-        ).ravel():
-            if 0 < scale < np.inf:
-                yield (
-                    f"another scale: its values are about {scale:.3g} times as large",
-                    spectra / scale,
-                )
+        scales = np.linalg.norm(theirs, axis=1)[:, None] / np.linalg.norm(ours, axis=1)
+        for scale in scales[(scales > 0) & (scales < np.inf)]:
+            yield f"another scale: its values are about {scale:.3g} times as large", spectra / scale
         order = linear_sum_assignment(cdist(ours.T, theirs.T, "sqeuclidean"))[1]
         for each in (order, np.arange(len(order))[::-1]):
             listed = ", ".join(map(str, each[:12] + 1)) + (", ..." if len(each) > 12 else "")
-            yield (
-                f"bands in another order: the fitted ones seem to be its bands {listed}",
-                spectra[:, each],
-            )
+            cause = f"bands in another order: the fitted ones seem to be its bands {listed}"
+            yield cause, spectra[:, each]
 
     def why_unlike(self, spectra: np.ndarray, is_series: bool = False) -> str | None:
         """A warning's text, if most `spectra` (m, d) of another image are unlike the scene's."""
@@ -69,20 +60,15 @@ class Landmarks(Saved):
         if (now := self.distance(spectra)) < 1:
             return None
         with np.errstate(all="ignore"):
-            best, cause = min(
-                (self.distance(mended), cause) for cause, mended in self._causes(spectra)
-            )
+            best, cause = min((self.distance(x), cause) for cause, x in self._causes(spectra))
+        unlike = "The image is unlike the fitted one, so the map may be wrong."
         if best < min(1.2, 0.6 * now):
-            is_shifted = is_series and cause.startswith("bands")
-            return (
-                "The image is unlike the fitted one, so the map may be wrong. The likely cause is"
-                f" {'a season that is early or late' if is_shifted else cause}."
-            )
-        if now < 1.5:
-            return None
+            if is_series and cause.startswith("bands"):
+                cause = "a season that is early or late"
+            return f"{unlike} The likely cause is {cause}."
+        advice = "look for cloud, another season or another sensor"
         return (
-            "The image is unlike the fitted one, so the map may be wrong. No offset, scale or band"
-            " order explains it: look for cloud, another season or another sensor."
+            None if now < 1.5 else f"{unlike} No offset, scale or band order explains it: {advice}."
         )
 
 

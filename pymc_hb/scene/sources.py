@@ -70,20 +70,18 @@ def own_map_cube(evidence: Any, like: Cube, class_ids: np.ndarray, names: dict[i
             f"The evidence has the shape {image.shape}. It needs {wanted}: the image's rows and"
             f" columns, and a probability for each of the classes {class_ids.tolist()}."
         )
-    table, bands = (
-        ClassTable({j: names.get(j, str(j)) for j in class_ids.tolist()}),
-        names_of_bands(image),
-    )
+    table = ClassTable({j: names.get(j, str(j)) for j in class_ids.tolist()})
+    bands = names_of_bands(image)
     words = [x for x in bands.tolist() if isinstance(x, str)]
     named = list(map(table.id_of, words))
     if None in named:
-        named = [
-            table.id_of(re.sub(r"(?i)^(p|prob|probability|class)[ _:-]+", "", x)) for x in words
-        ]
+        prefix = re.compile(r"(?i)^(p|prob|probability|class)[ _:-]+")
+        named = [table.id_of(prefix.sub("", x)) for x in words]
     if set(named) == set(table.names):
         return Cube(image, np.array([named.index(j) for j in table.names]))
-    if any(j not in (None, own) for j, own in zip(named, table.names, strict=False)) and not all(
-        str(x)[-1:].isdigit() for x in bands
+    is_numbered = all(str(x)[-1:].isdigit() for x in bands)
+    if not is_numbered and any(
+        j not in (None, k) for j, k in zip(named, table.names, strict=False)
     ):
         raise InputError(
             f"The evidence names its bands {listing(bands)}, and the classes are {table}. Name each"

@@ -21,6 +21,7 @@ DRAWS, AT_ONCE, NEAREST = 60_000, 2000, 400
 FEWEST_EFFECTIVE = 100
 """A pixel's misfit is raised until its weights rest on this many draws."""
 TAIL = 0.05
+COVER_MAPS = ("cover", "cover_low", "cover_high", "cover_distance")
 
 
 def pixel_features(pixels: Projected, weight: float) -> np.ndarray:
@@ -55,24 +56,18 @@ class CoverDraws(Saved):
     def of(cls, library: MaterialLibrary, pixels: Projected, priors: Priors) -> "CoverDraws":
         """The misfit is set to its posterior mode, given a sample of the scene's pixels."""
         weight = library.axes()[1]
-        some = pixel_features(pixels, weight)[
-            np.random.default_rng(0).integers(len(pixels.inside), size=AT_ONCE)
-        ]
-        model = cover_model(library, some, priors)
-        drawn = pm.draw(
-            [model["mixture"], model["cover"]], DRAWS // AT_ONCE, 0, mode="FAST_COMPILE"
-        )
+        chosen = np.random.default_rng(0).integers(len(pixels.inside), size=AT_ONCE)
+        model = cover_model(library, some := pixel_features(pixels, weight)[chosen], priors)
+        wanted = [model["mixture"], model["cover"]]
+        drawn = pm.draw(wanted, DRAWS // AT_ONCE, 0, mode="FAST_COMPILE")
         features, cover = (x.reshape(DRAWS, -1) for x in drawn)
-        centre = features.mean(0)
-        draws = cls(
-            library.names, (features - centre).astype("f4"), cover.astype("f4"), centre, weight
-        )
+        centred = (features - (centre := features.mean(0))).astype("f4")
+        draws = cls(library.names, centred, cover.astype("f4"), centre, weight)
         squares = draws._nearest(some[:500])[1].astype(float)
         grid = np.geomspace(1e-4, 10, 100)
         prior = pm.logp(model["cover_misfit"], grid, warn_rvs=False)
-        fits = [
-            logsumexp(-squares / (2 * s**2), 1).sum() - some[:500].size * np.log(s) for s in grid
-        ]
+        size = some[:500].size
+        fits = [logsumexp(-squares / (2 * sd**2), 1).sum() - size * np.log(sd) for sd in grid]
         misfit = grid[np.argmax(fits + pm.draw(prior, random_seed=0, mode="FAST_COMPILE"))]
         # A scene that the library does not know at all must not set the standard.
         own = np.sqrt(np.median(np.vecdot(draws.features, draws.features)))
@@ -84,9 +79,8 @@ class CoverDraws(Saved):
         squares = -2 * rows @ self.features.T
         squares += np.vecdot(self.features, self.features)
         nearest = np.argpartition(squares, NEAREST, 1)[:, :NEAREST]
-        return nearest, np.maximum(
-            np.take_along_axis(squares, nearest, 1) + np.vecdot(rows, rows)[:, None], 0
-        )
+        squares = np.take_along_axis(squares, nearest, 1) + np.vecdot(rows, rows)[:, None]
+        return nearest, np.maximum(squares, 0)
 
     def _posterior(self, features: np.ndarray) -> np.ndarray:
         """(n, 3 M + 1): the mean, the ends of the interval, and the distance over the usual one."""
@@ -96,9 +90,8 @@ class CoverDraws(Saved):
         order = cover.argsort(-1)
         below = np.take_along_axis(weights[:, None], order, -1).cumsum(-1)
         ends = np.stack([(below < level).sum(-1) for level in (TAIL, 1 - TAIL)], -1)
-        low, high = np.take_along_axis(cover, np.take_along_axis(order, ends, -1), -1).transpose(
-            2, 0, 1
-        )
+        ends = np.take_along_axis(cover, np.take_along_axis(order, ends, -1), -1)
+        low, high = ends[..., 0], ends[..., 1]
         mean = np.matvec(cover, weights)
         distance = np.sqrt(squares.min(1, keepdims=True)) / self.usual_distance
         low, high = np.minimum(low, mean), np.maximum(high, mean)
@@ -108,19 +101,10 @@ class CoverDraws(Saved):
     def maps(self, pixels: Projected, threads: int = 1) -> dict[str, tuple]:
         features, count = pixel_features(pixels, self.weight), len(self.names)
         grid = np.full((*pixels.valid.shape, 3 * count + 1), np.nan, np.float32)
-        parts = map_chunks(
-            lambda chunk: self._posterior(features[chunk]), len(features), threads, 64
-        )
+        parts = map_chunks(lambda at: self._posterior(features[at]), len(features), threads, 64)
         grid[pixels.valid] = np.concatenate(parts)
-        mean, low, high = (
-            (("y", "x", "material"), x.clip(0, 1)) for x in np.split(grid[..., :-1], 3, -1)
-        )
-        return {
-            "cover": mean,
-            "cover_low": low,
-            "cover_high": high,
-            "cover_distance": (("y", "x"), grid[..., -1]),
-        }
+        shares = [(("y", "x", "material"), x.clip(0, 1)) for x in np.split(grid[..., :-1], 3, -1)]
+        return dict(zip(COVER_MAPS, [*shares, (("y", "x"), grid[..., -1])], strict=True))
 
 
 SLOTS = 6
@@ -135,20 +119,19 @@ def cover_model(library: MaterialLibrary, features: np.ndarray, priors: Priors) 
     chances = np.bincount(library.owners)[library.owners] ** -0.5
     with pm.Model(coords=coords, model=None) as model:
         count = declare(
-            "cover_count", lambda: pm.DiscreteUniform.dist(1, SLOTS), priors, "count", ("pixel",)
+            "cover_count", pm.DiscreteUniform.dist(1, SLOTS), priors, "count", ("pixel",)
         )
         members = pm.Categorical("cover_members", chances / chances.sum(), dims=each)
-        sizes = declare("cover_shares", lambda: pm.Exponential.dist(1), priors, "positive", each)
+        sizes = declare("cover_shares", pm.Exponential.dist(1), priors, "positive", each)
         brightness = declare(
-            "cover_brightness", lambda: pm.LogNormal.dist(0, 0.15), priors, "positive", each
+            "cover_brightness", pm.LogNormal.dist(0, 0.15), priors, "positive", each
         )
-        misfit = declare("cover_misfit", lambda: pm.LogNormal.dist(-3, 2), priors, "positive")
+        misfit = declare("cover_misfit", pm.LogNormal.dist(-3, 2), priors, "positive")
         sizes = (sizes + 1e-300) * (np.arange(SLOTS) < pt.maximum(count, 1)[:, None])
         shares, rows = sizes / sizes.sum(1, keepdims=True), np.arange(len(features))[:, None]
         nothing = pt.zeros((len(features), len(chances)))
-        areas, light = (
-            pt.inc_subtensor(nothing[rows, members], x) for x in (shares, shares * brightness)
-        )
+        areas = pt.inc_subtensor(nothing[rows, members], shares)
+        light = pt.inc_subtensor(nothing[rows, members], shares * brightness)
         is_material = np.eye(len(library.names))[library.owners]
         pm.Deterministic("cover", areas @ is_material, dims=("pixel", "material"))
         basis = np.linalg.qr(library.compared.T)[0]

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from custom_steps.toolkit import ClusteredAmounts, State, start_fields
-from pymc_hb.inference.chains import FieldSampler, Start
-from pymc_hb.inference.processes import single_threaded_blas
+from pymc_hb.inference.chains import FieldSampler, Start, single_threaded_blas
 from pymc_hb.inference.summaries import watched_sites
 from pymc_hb.scene.measures import ErrorSizes
 

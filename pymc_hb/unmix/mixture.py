@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 from custom_steps.toolkit import Measured, SparseAmounts, StudentSquares
 from pymc_hb.inference.context import remember
 from pymc_hb.models.fields import add_dims
-from pymc_hb.models.mixing import cluster_of_pixel
+from pymc_hb.models.mixing import cluster_of_pixel, declare_shares
 from pymc_hb.models.priors import Priors, declare
 from pymc_hb.scene.measures import TAILS, ErrorShapes, ErrorSizes, Measures
 
@@ -25,24 +25,18 @@ def _error_sizes(shapes: ErrorShapes, pixels: Measures, priors: Priors) -> Error
     """They learn from what the mixture leaves unexplained, which no cluster can change."""
     noise = np.log(shapes.noise_guess)
     sizes = ErrorSizes(
-        declare("noise_variance", lambda: pm.LogNormal.dist(noise, 1.5), priors, "positive"),
-        declare("spectral_variation", lambda: pm.LogNormal.dist(-3.5, 1.5), priors, "positive"),
-        declare("brightness_variation", lambda: pm.LogNormal.dist(-3, 1.5), priors, "positive"),
-        declare("own_brightness_share", lambda: pm.Beta.dist(2, 2), priors, "probability"),
+        declare("noise_variance", pm.LogNormal.dist(noise, 1.5), priors, "positive"),
+        declare("spectral_variation", pm.LogNormal.dist(-3.5, 1.5), priors, "positive"),
+        declare("brightness_variation", pm.LogNormal.dist(-3, 1.5), priors, "positive"),
+        declare("own_brightness_share", pm.Beta.dist(2, 2), priors, "probability"),
     )
     count = len(pixels.scale)
     some = pixels.take(np.random.default_rng(0).permutation(count)[:MISFIT_PIXELS])
-    kinds = np.flatnonzero(shapes.counts)
+    kinds, dims = np.flatnonzero(shapes.counts), ("misfit", "misfit_pixel")
     add_dims(misfit=MISFITS[kinds], misfit_pixel=len(some.scale))
     variances = shapes.variances(some, sizes)[0]
-    StudentSquares(
-        "image_misfits",
-        shapes.counts[kinds, None],
-        TAILS,
-        pt.stack([variances[kind] for kind in kinds]),
-        observed=some.misfits.T[kinds],
-        dims=("misfit", "misfit_pixel"),
-    )
+    parameters = shapes.counts[kinds, None], TAILS, pt.stack([variances[kind] for kind in kinds])
+    StudentSquares("image_misfits", *parameters, observed=some.misfits.T[kinds], dims=dims)
     return sizes
 
 
@@ -58,30 +52,13 @@ def observe_mixture(
     lit = "endmember" if is_lit.all() else "lit_endmember"
     add_dims(**{"endmember": names, lit: names[is_lit], "axis": int(is_lit.sum())})
     index, dims = cluster_of_pixel(clusters), ("cluster", lit)
-    means = declare("cluster_means", lambda: pm.HalfNormal.dist(0.5), priors, "real", dims)
-    variances = declare(
-        "cluster_variances",
-        lambda: pm.Pareto.dist(1, NARROWEST_CLUSTER**2),
-        priors,
-        "positive",
-        dims,
-    )
-    amounts = SparseAmounts(
-        "amounts",
-        means[index],
-        pt.sqrt(variances)[index],
-        pixels.scale[:, None],
-        ABSENT_SHARE,
-        ABSENT_SD,
-        dims=("pixel", lit),
-    )
+    means = declare("cluster_means", pm.HalfNormal.dist(0.5), priors, "real", dims)
+    prior = pm.Pareto.dist(1, NARROWEST_CLUSTER**2)
+    sd = pt.sqrt(declare("cluster_variances", prior, priors, "positive", dims))
+    sparsity = pixels.scale[:, None], ABSENT_SHARE, ABSENT_SD
+    amounts = SparseAmounts("amounts", means[index], sd[index], *sparsity, dims=("pixel", lit))
     remember(start={amounts.name: np.maximum(pixels.rough, 1e-3 * pixels.scale[:, None])})
-    brightness = pm.Deterministic("brightness", amounts.sum(1), dims="pixel")
-    shares = amounts / brightness[:, None]
-    if not is_lit.all():
-        light = pt.minimum(brightness, 1)[:, None]
-        shares = (light * shares) @ np.eye(len(is_lit))[is_lit] + (1 - light) * ~is_lit
-    pm.Deterministic("abundances", shares, dims=("pixel", "endmember"))
+    brightness = declare_shares(amounts, is_lit)
 
     sizes = _error_sizes(shapes, pixels, priors)
     _, factor, spread = shapes.variances(pixels, sizes)

@@ -29,10 +29,17 @@ from pymc_hb.scene.projection import Projected, span_of
 from pymc_hb.scene.scene import Scene
 from pymc_hb.settings import Schedule, Settings
 from pymc_hb.spec import Spec
-from pymc_hb.unmix import membership
 from pymc_hb.unmix.learning import WINDOW, prepared_starts, sampled_rows
 from pymc_hb.unmix.mixture import ABSENT_SD, ABSENT_SHARE, MIXTURE_PRIORS, observe_mixture
-from pymc_hb.unmix.posterior import HIGH_SCORE, abundance_moments, propagate
+from pymc_hb.unmix.posterior import (
+    HIGH_SCORE,
+    abundance_moments,
+    add_neighbours,
+    feature_logits,
+    given_classes,
+    propagate,
+    softmax_rows,
+)
 from pymc_hb.unmix.subtypes import find_subtypes
 
 ROUGH_WIDENING = 0.5
@@ -80,38 +87,35 @@ class Unmixer(Saved):
         """Each map, as (P,) or (P, endmember). `probabilities` (P, J) are those of the classes."""
         pixels, size = scene.pixels, len(scene.pixels.outside)
         logits = self._cluster_logits(settings, pixels, probabilities is None, threads)
-        maps: dict[str, np.ndarray] = {
-            name: np.empty((size, len(self.endmembers)), np.float32) for name in _BY_ENDMEMBER
-        }
+        shape = size, len(self.endmembers)
+        maps: dict[str, np.ndarray] = {name: np.empty(shape, np.float32) for name in _BY_ENDMEMBER}
         maps |= {name: np.empty(size, np.float32) for name in _BY_PIXEL}
         clusters, coordinates = np.empty(size, np.int32), span_of(self.endmembers.values)[1]
         is_lit, n_bands = _lit(self.endmembers), int(self.endmembers[0].count())
 
         def fill(chunk: slice) -> None:
-            shares = membership.softmax_rows(own := logits(chunk))
+            shares = softmax_rows(own := logits(chunk))
             clusters[chunk] = shares.argmax(1)
             if probabilities is not None:
                 interaction, mapped = self.means["interaction"], probabilities[chunk].argmax(1)
                 if self.has_subtypes:
                     clusters[chunk] = (own.T + np.log(interaction + 1e-300)[mapped]).argmax(1)
-                shares = membership.given_classes(shares, probabilities[chunk], interaction)
+                shares = given_classes(shares, probabilities[chunk], interaction)
                 if not self.has_subtypes:
                     clusters[chunk] = shares.argmax(1)
             if not has_amounts:
                 return
             amounts, covariances = self._amounts(pixels, chunk, shares)
             mean, sd, *brightness = abundance_moments(amounts, covariances, is_lit)
-            gaps = pixels.inside[chunk] - amounts @ coordinates
-            residual = np.sqrt((np.vecdot(gaps, gaps) + pixels.outside[chunk]) / n_bands)
-            power = (
-                np.vecdot(pixels.inside[chunk], pixels.inside[chunk]) + pixels.outside[chunk]
-            ) / n_bands
+            inside, outside = pixels.inside[chunk], pixels.outside[chunk]
+            gaps = inside - amounts @ coordinates
+            residual = np.sqrt((np.vecdot(gaps, gaps) + outside) / n_bands)
+            power = (np.vecdot(inside, inside) + outside) / n_bands
             missed = self.misfit_doubt * residual / np.sqrt(power + 1e-300)
             sd = np.minimum(np.hypot(self.widening * sd, missed[:, None]), 0.5)
             ends = (mean - HIGH_SCORE * sd).clip(0), (mean + HIGH_SCORE * sd).clip(max=1)
-            for rows, values in zip(
-                maps.values(), (mean, sd, *ends, *brightness, residual), strict=True
-            ):
+            found = mean, sd, *ends, *brightness, residual
+            for rows, values in zip(maps.values(), found, strict=True):
                 rows[chunk] = values
 
         map_chunks(fill, size, threads, AT_ONCE)
@@ -141,7 +145,7 @@ class Unmixer(Saved):
         degrees = TAIL_DEGREES if settings.heavy_tails else np.inf
 
         def by_features(chunk: slice) -> np.ndarray:
-            return membership.feature_logits(features[chunk], centres, whitening, degrees)
+            return feature_logits(features[chunk], centres, whitening, degrees)
 
         if not is_alone:
             return by_features
@@ -157,7 +161,7 @@ class Unmixer(Saved):
 
         map_chunks(fill, len(features), threads)
         if beta := float(means.get("beta_clusters", settings.beta_clusters or 0)):
-            membership.add_neighbours(logits, pixels.valid, beta, settings.neighbours or 8)
+            add_neighbours(logits, pixels.valid, beta, settings.neighbours or 8)
         return lambda chunk: logits[:, chunk]
 
     def _amounts(
@@ -195,10 +199,8 @@ class Unmixing:
         cls, settings: Settings, basis: Basis, scene: Scene, probabilities: np.ndarray | None
     ) -> "Unmixing":
         """With class `probabilities` (P, J), the clusters are the classes' sub-types."""
-        clustering, total = (
-            Clustering.of(settings, scene, len(basis.endmembers), None),
-            settings.n_clusters,
-        )
+        clustering = Clustering.of(settings, scene, len(basis.endmembers), None)
+        total = settings.n_clusters
         if probabilities is not None and not 0 < (total or 0) < probabilities.shape[1]:
             assert clustering.rows is not None
             guess = find_subtypes(clustering.rows, probabilities, total)
@@ -259,9 +261,8 @@ class Unmixing:
             if probabilities is not None:
                 add_dims(y=len(grid), x=grid.shape[1], class_id=self.class_ids)
                 # Sub-types describe the classes as they are mapped.
-                unary = np.log(np.eye(probabilities.shape[1]) + 1e-12)[
-                    probabilities[grid].argmax(-1)
-                ]
+                mapped = probabilities[grid].argmax(-1)
+                unary = np.log(np.eye(probabilities.shape[1]) + 1e-12)[mapped]
                 options = {"mask": ~valid, "dims": ("y", "x")}
                 classes = Potts("classes", unary, cut=["clusters"], renumber=False, **options)
             part._declare_terms(spec, classes)
@@ -284,17 +285,10 @@ class Unmixing:
             name: np.asarray(x.mean((0, 1)) if name in ErrorSizes._fields else x[0].mean(0))
             for name, x in draws.items()
         }
-        assert self.clustering.features
-        sparsity = ABSENT_SHARE, ABSENT_SD
-        roughness = (1 - self.errors.fit) ** 2
-        widening = 1 + ROUGH_WIDENING * roughness
+        features, has_subtypes = self.clustering.features, self.clustering.guess is not None
+        assert features
+        sparsity, roughness = (ABSENT_SHARE, ABSENT_SD), (1 - self.errors.fit) ** 2
+        doubts = 1 + ROUGH_WIDENING * roughness, roughness
         return Unmixer(
-            self.endmembers,
-            self.clustering.features,
-            self.errors,
-            means,
-            sparsity,
-            widening,
-            roughness,
-            self.clustering.guess is not None,
+            self.endmembers, features, self.errors, means, sparsity, *doubts, has_subtypes
         )

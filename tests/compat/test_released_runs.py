@@ -11,7 +11,7 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.tree import BaseDecisionTree
 
 import pymc_hb as hb
-from pymc_hb.runs.compat.process_2 import ProcessFit, TrainingSet
+from pymc_hb.runs.compat.learners_2 import ProcessFit, TrainingSet
 from tests.support.scenes import scene
 
 RUNS = Path(__file__).parents[1] / "runs/saved"

@@ -14,8 +14,8 @@ from pymc_hb.evaluation import (
     rgmse,
     synthetic_scene,
 )
-from pymc_hb.evaluation.discriminant import _fit_subclasses
 from pymc_hb.evaluation.eches import class_given_cluster
+from pymc_hb.evaluation.per_pixel import _fit_subclasses
 
 SHORT = {"tune": 20, "draws": 40}
 

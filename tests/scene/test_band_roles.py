@@ -6,8 +6,8 @@ import xarray as xr
 
 from pymc_hb.errors import InputError, InputWarning
 from pymc_hb.io.cube import Cube
+from pymc_hb.scene.basis import on_fitted_bands
 from pymc_hb.scene.endmembers import on_spectral_bands
-from pymc_hb.scene.matching import on_fitted_bands
 from pymc_hb.scene.other_bands import other_bands
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_hb.errors.InputWarning")

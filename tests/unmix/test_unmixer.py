@@ -13,7 +13,7 @@ import pymc_hb as hb
 from pymc_hb.inference.diagnostics import diagnose
 from pymc_hb.scene.purest import clamped
 from pymc_hb.unmix.learning import SAMPLE_PIXELS, sampled_rows
-from pymc_hb.unmix.membership import add_neighbours, given_classes
+from pymc_hb.unmix.posterior import add_neighbours, given_classes
 from tests.support.scenes import QUICK
 
 BANDS = np.linspace(0, 1, 50)

@@ -28,9 +28,8 @@ def sigma_points(draws: np.ndarray) -> np.ndarray:
 def edge_pulls(edges: np.ndarray, valid: np.ndarray, contrast: float) -> np.ndarray:
     """(4, H, W), from the relative contrasts `edges` (P, 4). They are 0.6 at that `contrast`."""
     pulls = np.zeros((4, *valid.shape), np.float32)
-    pulls[:, valid] = np.exp(-np.minimum(edges.T / np.float32(2 * contrast), 20)) * (
-        np.inf > edges.T
-    )
+    falls = np.minimum(edges.T / np.float32(2 * contrast), 20)
+    pulls[:, valid] = np.exp(-falls) * (np.inf > edges.T)
     return pulls
 
 

@@ -7,10 +7,9 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from pymc_hb.inference.processes import single_threaded_blas
+from pymc_hb.inference.chains import single_threaded_blas
 from pymc_hb.inference.run import Run
-from pymc_hb.runs.compat import ensemble_3, layers_3, learners_2, members_3, process_2, stack_3
-from pymc_hb.runs.compat import ensemble_3 as novelty_3
+from pymc_hb.runs.compat import layers_3, learners_2, members_3, stack_3
 from pymc_hb.runs.compat.stack_2 import OldStack
 from pymc_hb.runs.predictor import KINDS, Predictor
 from pymc_hb.saved import from_dataset, to_dataset
@@ -29,9 +28,8 @@ def _basis(data: xr.Dataset) -> Basis:
     if "landmarks" not in data:
         return basis
     factors = Factors(axes.origin, data["factor_loadings"].values, data["factor_noise"].values)
-    marks = Landmarks(
-        data["landmarks"].values, data["band_quantiles"].values, float(data["radius"])
-    )
+    spectra, quantiles = data["landmarks"].values, data["band_quantiles"].values
+    marks = Landmarks(spectra, quantiles, float(data["radius"]))
     return replace(basis, factors=factors, landmarks=marks)
 
 
@@ -79,17 +77,17 @@ _FORMER_KINDS = {
     "Bag": members_3.Bag,
     "Clusters": members_3.Clusters,
     "Discriminant": learners_2.Discriminant,
-    "Ensemble": ensemble_3.Ensemble,
-    "Kernel": process_2.Kernel,
+    "Ensemble": stack_3.Ensemble,
+    "Kernel": learners_2.Kernel,
     "LayerRule": layers_3.LayerRule,
-    "Likeness": ensemble_3.Likeness,
-    "Novelty": novelty_3.Novelty,
+    "Likeness": stack_3.Likeness,
+    "Novelty": stack_3.Novelty,
     "OldMapLearner": stack_3.OldMapLearner,
     "OldStack": OldStack,
     "OwnClassifier": members_3.OwnCopies,
     "OwnCopies": members_3.OwnCopies,
     "OwnMap": members_3.OwnMap,
-    "Process": process_2.Process,
+    "Process": learners_2.Process,
     "Stack": stack_3.Stack,
     "Trees": members_3.Trees,
 }

@@ -122,11 +122,8 @@ def neighbour_sums(grid: np.ndarray, weights: np.ndarray) -> np.ndarray:
                 if y + down < height:
                     here = slice(max(-right, 0), width - max(right, 0))
                     there = slice(max(right, 0), width - max(-right, 0))
-                    weight, near, far = (
-                        weights[d, y, here],
-                        grid[j, y, here],
-                        grid[j, y + down, there],
-                    )
+                    weight = weights[d, y, here]
+                    near, far = grid[j, y, here], grid[j, y + down, there]
                     to_near, to_far = out[j, y, here], out[j, y + down, there]
                     for x in range(len(weight)):
                         to_near[x] += weight[x] * far[x]

@@ -67,15 +67,9 @@ class LayerRule(Saved):
         leading = np.hstack([layers["whitened"][:, :3], layers["shape"][:, :2], rough])
         layers["wide"] = blurred(leading, valid, 7, reach=14)
         if scene.own_map is not None:
-            layers |= {
-                "own": scene.own_map,
-                "own_2": smooth(scene.own_map, valid, weights, 2, OWN_WEIGHT),
-            }
+            layers["own"] = scene.own_map
+            layers["own_2"] = smooth(scene.own_map, valid, weights, 2, OWN_WEIGHT)
         return layers
-
-
-def rows_of(layers: Layers, rows: np.ndarray | slice) -> Layers:
-    return {name: layer[rows] for name, layer in layers.items()}
 
 
 def side_by_side(layers: Layers, names: tuple[str, ...]) -> np.ndarray:

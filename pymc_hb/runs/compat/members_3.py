@@ -114,9 +114,8 @@ class Clusters(Saved):
         scatters = np.array([each.T @ each for each in errors])
         pooled = scatters.sum(0) / len(rows)
         pooled += (0.01 * np.trace(pooled) / size + 1e-4) * np.eye(size)
-        precisions = np.linalg.inv(
-            (scatters + POOLED_PIXELS * pooled) / (counts + POOLED_PIXELS)[:, None, None]
-        )
+        shrunk = (scatters + POOLED_PIXELS * pooled) / (counts + POOLED_PIXELS)[:, None, None]
+        precisions = np.linalg.inv(shrunk)
         constants = np.linalg.slogdet(precisions)[1] / 2 - np.log(np.bincount(owners)[owners])
         roots = np.linalg.cholesky(precisions).mT / np.sqrt(DEGREES)
         tables = roots, np.matvec(roots, means), constants, np.eye(n_classes)[owners].T

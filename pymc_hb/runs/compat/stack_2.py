@@ -9,10 +9,19 @@ from scipy.special import softmax
 
 from custom_steps.toolkit import map_chunks
 from pymc_hb.classify.evidence import OWN_CLASSIFIER
-from pymc_hb.runs.compat.layers_3 import OWN_WEIGHT, Layers, broad_bands, rows_of, scaled
-from pymc_hb.runs.compat.learners_2 import CONTEXT, EDITIONS, FLOOR, FOLDS, PLAIN
+from pymc_hb.classify.views import rows_of
+from pymc_hb.runs.compat.layers_3 import OWN_WEIGHT, Layers, broad_bands, scaled
+from pymc_hb.runs.compat.learners_2 import (
+    CONTEXT,
+    EDITIONS,
+    FLOOR,
+    FOLDS,
+    PLAIN,
+    Kernel,
+    TrainingSet,
+    to_leave_out,
+)
 from pymc_hb.runs.compat.members_3 import OwnCopies, OwnMap
-from pymc_hb.runs.compat.process_2 import Kernel, TrainingSet, to_leave_out
 from pymc_hb.saved import Saved
 from pymc_hb.scene.features import blurred, edge_weights, smooth, unit_scale
 from pymc_hb.scene.scene import Scene
@@ -30,10 +39,8 @@ def _layers(scene: Scene, contrast: float) -> Layers:
     mean, square = np.hsplit(blurred(np.hstack([leading, leading**2]), valid, 1.5), 2)
     layers["texture"] = np.log(np.sqrt(np.maximum(square - mean**2, 0)) + 0.1).astype(np.float32)
     if scene.own_map is not None:
-        layers |= {
-            "given": scene.own_map,
-            "given_2": smooth(scene.own_map, valid, weights, 2, OWN_WEIGHT),
-        }
+        layers["given"] = scene.own_map
+        layers["given_2"] = smooth(scene.own_map, valid, weights, 2, OWN_WEIGHT)
     return layers
 
 
@@ -61,9 +68,8 @@ class OldStack(Saved):
     def train(cls, data: xr.Dataset) -> "OldStack":
         """From the group ``evidence`` of a saved run."""
         layers = {str(n).removeprefix("layer_"): x.values for n, x in data.items() if x.ndim == 2}
-        classes, ids, trust, core = (
-            data[n].values for n in ("classes", "patch_ids", "trust", "is_core")
-        )
+        names = "classes", "patch_ids", "trust", "is_core"
+        classes, ids, trust, core = (data[name].values for name in names)
         training = TrainingSet(layers, classes, ids, trust, core, int(data.attrs["n_classes"]))
         scales = {name: unit_scale(layers[name]) for name in (*CONTEXT, "bands")}
         known = _standardised(layers, scales)
@@ -72,10 +78,8 @@ class OldStack(Saved):
         edition = EDITIONS[int(data.attrs.get("edition", 0))]
         fits = {name: train(training, known | likeness) for name, (train, _) in edition.items()}
         if "given" in layers:
-            fits |= {
-                "your map": OwnMap("given", FLOOR),
-                "your map, smoothed": OwnMap("given_2", FLOOR),
-            }
+            fits["your map"] = OwnMap("given", FLOOR)
+            fits["your map, smoothed"] = OwnMap("given_2", FLOOR)
         usual = np.array([edition[name][1] if name in edition else 0.4 for name in fits], "f4")
         learners = {name: getattr(fit, "process", fit) for name, fit in fits.items()}
         if kind := data.attrs["classifier"]:
@@ -91,9 +95,8 @@ class OldStack(Saved):
     def _unlikeness(self, layers: Layers, scores: np.ndarray, is_own: Any = False) -> np.ndarray:
         """The product of two distances to the nearest label and of some doubt, as a logarithm."""
         bands, likeness = layers["scaled_bands"], np.where(is_own, 0, layers["likeness"])
-        squares = np.where(
-            is_own, np.inf, np.vecdot(self.bands, self.bands) - 2 * bands @ self.bands.T
-        )
+        squares = np.vecdot(self.bands, self.bands) - 2 * bands @ self.bands.T
+        squares = np.where(is_own, np.inf, squares)
         logits = np.tensordot(self.usual_weights, scores[: len(self.usual_weights)], 1)
         doubt = 1.05 - softmax(logits, 1).max(1)
         in_bands = np.sqrt(np.maximum(squares.min(1) + np.vecdot(bands, bands), 1e-6))

@@ -1,13 +1,75 @@
-"""Mixture discriminant analysis, which scikit-learn lacks."""
+"""The compared methods that see one pixel at a time: a forest, and mixture discriminants."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from scipy.linalg import cho_factor, cho_solve
+from scipy.special import softmax
 
 from pymc_hb.errors import InputError
 from pymc_hb.evaluation.methods import Estimate
-from pymc_hb.evaluation.pixels import PixelTable
+from pymc_hb.scene.labels import TrainingLabels
+
+
+class PixelTable:
+    """The P pixels that have data, in the bands that have any."""
+
+    def __init__(self, image: Any, labels: Any) -> None:
+
+        if isinstance(image, xr.DataArray) and {"y", "x"} <= set(image.dims):
+            image = image.transpose("y", "x", ...)
+        cube = np.ma.filled(np.ma.asarray(image, np.float32), np.nan)
+        if cube.ndim != 3:
+            raise InputError(f"Expected an image (rows, columns, bands), got {cube.shape}.")
+        finite = np.isfinite(cube)
+        bands = finite.any((0, 1))
+        self.valid = np.asarray((finite | ~bands).all(-1) & bands.any())
+        labels = TrainingLabels.read(labels, self.valid)
+        self.rows = cube[self.valid] if bands.all() else cube[self.valid][:, bands]
+        """(P, d)."""
+        self.training_rows = self.rows[labels.labelled[self.valid]]
+        self.training_classes = labels.index[labels.labelled]
+        """Positions in `class_ids`."""
+        self.class_ids = labels.ids
+
+    def class_map(self, positions: np.ndarray) -> np.ndarray:
+        """(H, W) class ids, from each pixel's position (P,) in `class_ids`."""
+        classes = np.full(self.valid.shape, np.nan)
+        classes[self.valid] = self.class_ids[positions]
+        return classes
+
+
+FOLDS = 3
+
+
+@dataclass(frozen=True)
+class RandomForest:
+    """scikit-learn's random forest, as a `Method`.
+
+    Cross-validation on the labels, with a quarter of the trees, picks the least size of a leaf
+    from `leaf_sizes`. Large leaves outvote wrong labels; small ones follow fine boundaries.
+    """
+
+    n_trees: int = 200
+    leaf_sizes: tuple[int, ...] = (1, 4, 16)
+
+    def __call__(
+        self, image: Any, labels: Any, *, confidence: float = 0.95, seed: int = 0
+    ) -> Estimate:
+        from sklearn.ensemble import RandomForestClassifier
+        from sklearn.model_selection import GridSearchCV, KFold
+
+        pixels = PixelTable(image, labels)
+        training = pixels.training_rows, pixels.training_classes
+        forest = RandomForestClassifier(max(1, self.n_trees // 4), random_state=seed)
+        # Not stratified, because a rare class may have fewer labels than there are folds.
+        folds = KFold(min(FOLDS, len(pixels.training_rows)), shuffle=True, random_state=seed)
+        search = GridSearchCV(forest, {"min_samples_leaf": self.leaf_sizes}, cv=folds, refit=False)
+        forest.set_params(n_estimators=self.n_trees, **search.fit(*training).best_params_)
+        return Estimate(pixels.class_map(forest.fit(*training).predict(pixels.rows)))
+
 
 RIDGE = 1e-6
 """Added to the covariance, as a share of each feature's variance: abundances sum to one."""
@@ -31,7 +93,6 @@ class MixtureDiscriminant:
     def __call__(
         self, image: Any, labels: Any, *, confidence: float = 0.95, seed: int = 0
     ) -> Estimate:
-        from scipy.special import softmax
 
         pixels = PixelTable(image if self.features is None else self.features, labels)
         centre = pixels.training_rows.mean(0, dtype=float)
@@ -61,8 +122,6 @@ def _fit_subclasses(
     rows: np.ndarray, weights: np.ndarray, allowed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """EM. With one covariance, log p(subclass, x) is x @ slopes (d, S) + offsets (S,) + f(x)."""
-    from scipy.linalg import cho_factor, cho_solve
-    from scipy.special import softmax
 
     scatter = rows.T @ rows
     scatter += np.diag(RIDGE * np.where(scatter.diagonal() > 0, scatter.diagonal(), 1))
