@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from pymc_hb.inference.run import Run
-from pymc_hb.scene.measures import ErrorSizes
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -27,7 +26,8 @@ _OTHER_GROUPINGS = (
 )
 MAX_SEED_DISTANCE = 0.015
 """The mean total variation to expect between the class probabilities of two seeds."""
-OF_UNMIXING = {*ErrorSizes._fields, "watched_abundances", "beta_clusters"}
+OF_UNMIXING = {"noise_variance", "spectral_variation", "brightness_variation"}
+OF_UNMIXING |= {"own_brightness_share", "watched_abundances", "beta_clusters"}
 """The judged quantities of a default model's unmixing, which never informs the classes."""
 
 

@@ -17,7 +17,7 @@ from pymc_hb.products.ground import places
 from pymc_hb.products.profiles import subtype_table
 from pymc_hb.products.tables import write_csv
 from pymc_hb.products.text import endmember_names, printable
-from pymc_hb.scene.mixing_spectra import suspect_bands
+from pymc_hb.scene.band_checks import suspect_bands
 
 _NOT_IN_A_LIST = str.maketrans(",{}", ";()")
 
