@@ -1,5 +1,7 @@
 """Marks the tests that take long, and those that depend on the releases of other packages."""
 
+import gc
+
 SLOW = (
     "examples/",
     "unmix/",
@@ -40,6 +42,11 @@ VERSIONS = (
     "products/test_rasters",
 )
 """They reach the parts of PyMC, ArviZ, scikit-learn, Dask and GDAL that have changed."""
+
+
+def pytest_configure():
+    # With PyMC imported, the default rate of garbage collection takes a twentieth of the time.
+    gc.set_threshold(50_000)
 
 
 def pytest_collection_modifyitems(items):

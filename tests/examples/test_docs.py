@@ -17,6 +17,12 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.fixture
+def one_core(monkeypatch):
+    """Each forked chain would compile the same functions again. The draws are the same."""
+    monkeypatch.setattr("pymc_hb.settings.available_cores", lambda: 1)
+
+
 def run_page(name):
     names = {}
     text = (ROOT / "docs" / name).read_text(encoding="utf-8")
@@ -33,7 +39,7 @@ def test_the_readme():
     assert bound < 0.6 < 0.7 < learnt
 
 
-def test_declare():
+def test_declare(one_core):
     names = run_page("declare.md")
     assert names["trace"].posterior["cover"].shape[-2:] == (40, 40)
     assert names["result"].idata.posterior["beta"].mean() > 0.8
@@ -53,7 +59,7 @@ def test_recipes():
     assert found["heavy tails"].image_idata.log_likelihood["image"].shape == (2, 60, 500)
 
 
-def test_priors():
+def test_priors(one_core):
     names = run_page("priors.md")
     assert "level" in names["third"].idata.posterior
     assert names["third"].settings["beta_classes"] == 0.2
@@ -61,12 +67,12 @@ def test_priors():
 
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
-def test_diagnose():
+def test_diagnose(one_core):
     names = run_page("diagnose.md")
     assert np.mean(names["labels"].values + 1 == names["scene"].classes) > 0.95
 
 
-def test_fields():
+def test_fields(one_core):
     names = run_page("fields.md")
     assert np.mean(names["result"].clusters == names["truth"]) > 0.95
     levels = names["posterior"]["level"].mean("draw").values
@@ -74,7 +80,7 @@ def test_fields():
     assert float(names["trace"].posterior["slope"].mean()) == pytest.approx(1, abs=0.2)
 
 
-def test_subtypes():
+def test_subtypes(one_core):
     names = run_page("subtypes.md")
     assert list(names["pure"].endmembers["endmember"]) == ["class 1", "class 2", "class 3"]
     assert names["totals"]["share"].sum() == pytest.approx(1)
@@ -114,7 +120,7 @@ def test_the_tutorial_of_the_old_map(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["volume", "regions", "dates"])
-def test_the_examples_of_fields_find_their_truth(name, tmp_path, monkeypatch):
+def test_the_examples_of_fields_find_their_truth(name, one_core, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path / "map.png")])
     assert runpy.run_path(ROOT / f"examples/fields/{name}.py")["accuracy"] > 0.9
     assert (tmp_path / "map.png").exists()

@@ -143,13 +143,17 @@ def test_a_refit_that_alters_nothing_reports_nothing():
 
 
 def test_a_script_without_a_main_guard_runs_where_workers_are_spawned(tmp_path):
+    scene = hb.evaluation.synthetic_scene((20, 20), 3, 3, 2, n_bands=8)
+    keywords = {"draws": 5, "tune": 2, "seed": 0, "progress": False}
+    here = hb.fit(scene.image, scene.labels, cores=1, **keywords)
     (script := tmp_path / "plain.py").write_text(
-        "import numpy as np, pymc_hb as hb\n"
+        "import pymc_hb as hb\n"
         "scene = hb.evaluation.synthetic_scene((20, 20), 3, 3, 2, n_bands=8)\n"
-        "keywords = dict(draws=5, tune=2, cores=2, mp_ctx='spawn', progress=False)\n"
-        "print(hb.fit(scene.image, scene.labels, **keywords).classes.shape)\n"
+        f"result = hb.fit(scene.image, scene.labels, cores=2, mp_ctx='spawn', **{keywords})\n"
+        "print(result.classes.values.tolist())\n"
     )
-    assert subprocess.check_output([sys.executable, script], text=True).strip() == "(20, 20)"
+    printed = subprocess.check_output([sys.executable, script], text=True)
+    assert printed.strip() == str(here.classes.values.tolist())
 
 
 def test_the_papers_preset_keeps_a_large_class_that_has_few_labels():
