@@ -101,7 +101,7 @@ def _cut_to(run: Run, other: Run) -> Run:
 
 
 def with_unmixing(classes: Run, pixels: Run, schedule: Schedule, is_informed: bool) -> Run:
-    """One run of both models. If the classes are `informed` by the clusters, `pixels` has them."""
+    """One run of both models. If the clusters inform the classes, `pixels` has those too."""
     classes, pixels = _cut_to(classes, pixels), _cut_to(pixels, classes)
     parts = [pixels, classes] if is_informed else [classes, pixels]
     draws = pixels.pixel_draws
