@@ -324,3 +324,8 @@ def test_a_class_that_only_the_old_map_has_stays_on_the_map():
     labels = truth * (truth < 3) * (np.indices(truth.shape) % 12 < 3).all(0)
     result = hb.fit(farm.image(), labels, old_map=truth, **farm.QUICK)
     assert np.mean(result.classes.values == truth) > 0.97
+
+
+def test_the_proportions_tilt_a_map_that_has_no_labels():
+    tilted = fit(old_map=OLD, class_proportions=[50, 1, 1])
+    assert (tilted.classes == 1).sum() > 1.02 * (updated().classes == 1).sum()
