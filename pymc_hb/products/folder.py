@@ -143,10 +143,21 @@ def _clear_killed_runs(folder: Path) -> None:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
+def _nearest_entry(path: Path) -> Path:
+    """From Python 3.14 on, `exists` would hide a name that is too long or may not be read."""
+    try:
+        path.lstat()
+    except (FileNotFoundError, NotADirectoryError):
+        if path == path.parent:
+            raise
+        return _nearest_entry(path.parent)
+    return path
+
+
 def check_folder(folder: Path, overwrite: bool, inputs: Iterable[object] = ()) -> list[str]:
     """The earlier run's files. Refuses a folder in which writing would fail or lose something."""
     try:
-        nearest = next(p for p in (folder, *folder.parents) if p.exists() or p.is_symlink())
+        nearest = _nearest_entry(folder)
         if not nearest.is_dir():
             raise InputError(f"Cannot write to {folder}: {nearest} is not a folder.")
         tempfile.TemporaryFile(dir=nearest).close()
