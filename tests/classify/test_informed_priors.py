@@ -34,7 +34,7 @@ WIDE = {
     ),
     "confidence": (lambda: pm.Uniform.dist(0, 1), NO_UNMIXING),
     "class_noise": (lambda: pm.LogNormal.dist(0, 3), NO_UNMIXING),
-    "beta_classes": (lambda: pm.Uniform.dist(0, 1.5), {"classifiers": False}),
+    "beta_classes": (lambda: pm.Uniform.dist(0, 1.5), {"classifiers": False, "labels": LABELS}),
     "old_map_confusion": (
         lambda: pm.Dirichlet.dist(np.ones(3)),
         {"old_map": in_cells(CLASSES, 2)} | NO_UNMIXING,
@@ -65,7 +65,9 @@ def test_these_are_the_priors_of_the_manual():
 @pytest.mark.parametrize("name", WIDE)
 def test_the_posterior_leaves_a_wide_prior(name):
     make, keywords = WIDE[name]
-    keywords = {"image": IMAGE, "labels": LABELS, "n_clusters": 3, **QUICK, "draws": 60} | keywords
+    # The unmixing sees only the class map, for which a few labels do.
+    labels = LABELS if "maps" in keywords else scattered_labels(CLASSES, 0.04)
+    keywords = {"image": IMAGE, "labels": labels, "n_clusters": 3, **QUICK, "draws": 60} | keywords
     draws = hb.fit(priors={name: make()}, **keywords).idata.posterior[name].values
     prior = pm.draw(make(), 400, random_seed=0, mode="FAST_COMPILE")
     posterior_width, prior_width = (

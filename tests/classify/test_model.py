@@ -48,10 +48,10 @@ def distance(first, second):
 
 
 def test_the_model_of_a_result_is_the_one_that_was_sampled_and_that_is_built():
-    model, result = hb.build_model(IMAGE, SLOPPY), sloppy()
+    model, result = hb.build_model(IMAGE, SLOPPY), class_fit(IMAGE, SLOPPY)
     assert model.named_vars.keys() == result.model.named_vars.keys()
     assert {rv.name for rv in model.free_RVs} <= set(result.idata.posterior)
-    again = hb.sample(model, **QUICK | {"draws": 200})
+    again = hb.sample(model, **QUICK)
     xr.testing.assert_identical(again.class_probabilities, result.class_probabilities)
     assert {rv.name for rv in again.unmixing_model.free_RVs} >= {"clusters", "noise_variance"}
 

@@ -17,10 +17,16 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def one_core(monkeypatch):
-    """Each forked chain would compile the same functions again. The draws are the same."""
+    """Forked chains repeat each other's compiling, and give the same draws."""
     monkeypatch.setattr("pymc_hb.settings.available_cores", lambda: 1)
+
+
+def notebook_client(notebook):
+    first = "import pymc_hb.settings; pymc_hb.settings.available_cores = lambda: 1"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(first))
+    return NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(ROOT)}})
 
 
 def run_page(name):
@@ -31,7 +37,8 @@ def run_page(name):
     return names
 
 
-def test_the_readme():
+def test_the_readme(monkeypatch):
+    monkeypatch.undo()  # on all cores, as a user runs it
     names = run_page("../README.md")
     levels = names["trace"].posterior["level"].mean(("chain", "draw"))
     np.testing.assert_allclose(levels, [1, 2], atol=0.1)
@@ -39,7 +46,7 @@ def test_the_readme():
     assert bound < 0.6 < 0.7 < learnt
 
 
-def test_declare(one_core):
+def test_declare():
     names = run_page("declare.md")
     assert names["trace"].posterior["cover"].shape[-2:] == (40, 40)
     assert names["result"].idata.posterior["beta"].mean() > 0.8
@@ -59,7 +66,7 @@ def test_recipes():
     assert found["heavy tails"].image_idata.log_likelihood["image"].shape == (2, 60, 500)
 
 
-def test_priors(one_core):
+def test_priors():
     names = run_page("priors.md")
     assert "level" in names["third"].idata.posterior
     assert names["third"].settings["beta_classes"] == 0.2
@@ -67,12 +74,12 @@ def test_priors(one_core):
 
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
-def test_diagnose(one_core):
+def test_diagnose():
     names = run_page("diagnose.md")
     assert np.mean(names["labels"].values + 1 == names["scene"].classes) > 0.95
 
 
-def test_fields(one_core):
+def test_fields():
     names = run_page("fields.md")
     assert np.mean(names["result"].clusters == names["truth"]) > 0.95
     levels = names["posterior"]["level"].mean("draw").values
@@ -80,7 +87,7 @@ def test_fields(one_core):
     assert float(names["trace"].posterior["slope"].mean()) == pytest.approx(1, abs=0.2)
 
 
-def test_subtypes(one_core):
+def test_subtypes():
     names = run_page("subtypes.md")
     assert list(names["pure"].endmembers["endmember"]) == ["class 1", "class 2", "class 3"]
     assert names["totals"]["share"].sum() == pytest.approx(1)
@@ -120,7 +127,7 @@ def test_the_tutorial_of_the_old_map(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["volume", "regions", "dates"])
-def test_the_examples_of_fields_find_their_truth(name, one_core, tmp_path, monkeypatch):
+def test_the_examples_of_fields_find_their_truth(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path / "map.png")])
     assert runpy.run_path(ROOT / f"examples/fields/{name}.py")["accuracy"] > 0.9
     assert (tmp_path / "map.png").exists()
@@ -151,7 +158,7 @@ assert first.compare(results[-1]).changed.sum() > 100
 def test_the_notebooks_controls_redraw_the_maps():
     notebook = nbformat.read(ROOT / "examples/swap_priors.ipynb", as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(DRIVE))
-    client = NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(ROOT)}})
+    client = notebook_client(notebook)
     # Imitating an Output widget makes nbclient send while it waits, and it can miss the reply.
     client.widget_registry = {}
     client.execute()
@@ -164,7 +171,7 @@ def test_the_notebook_of_priors_runs_and_is_stored_with_its_outputs():
     assert all(cell.outputs for cell in notebook.cells[2:] if cell.cell_type == "code")
     check = "assert default.compare(results['trusting']).changed.sum() > 100"
     notebook.cells.append(nbformat.v4.new_code_cell(check))
-    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(ROOT)}}).execute()
+    notebook_client(notebook).execute()
 
 
 def test_links_between_pages_lead_somewhere():
