@@ -68,7 +68,9 @@ def _library_function(spec: tuple[str, int, int] | None, n_inputs: int) -> Calla
 def _elementwise(node: Apply) -> Callable | None:
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
     if isinstance(scalar, Second):
-        return lambda like, x: np.broadcast_arrays(like, x)[1]
+        return lambda like, x: (
+            x if np.shape(x) == np.shape(like) else np.broadcast_arrays(like, x)[1]
+        )
     if isinstance(scalar, Cast | Identity):
         return lambda x: np.asarray(x, dtype)
     function: Callable | None
@@ -191,14 +193,14 @@ class NumpyFunction:
         needed = {j for *_, inputs in steps for j in inputs} | {last}
         return [x if i in needed else None for i, x in enumerate(known)], reads, steps, last
 
+    @np.errstate(all="ignore")
     def __call__(self, values: Values | None = None) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            if self._program is None:
-                self._program = self._prepare()
-            known, reads, steps, last = self._program
-            slots = known.copy()
-            for i, name in reads:
-                slots[i] = values[name]  # type: ignore[index]
-            for i, function, take, inputs in steps:
-                slots[i] = function(*take(slots)) if len(inputs) > 1 else function(take(slots))
+        if self._program is None:
+            self._program = self._prepare()
+        known, reads, steps, last = self._program
+        slots = known.copy()
+        for i, name in reads:
+            slots[i] = values[name]  # type: ignore[index]
+        for i, function, take, inputs in steps:
+            slots[i] = function(*take(slots)) if len(inputs) > 1 else function(take(slots))
         return np.asarray(slots[last])
