@@ -85,7 +85,7 @@ class GibbsSweep(BlockedStep):
         self.reported: list[str] = []
         """Fields whose conditional probabilities go with each draw's stats, for a callback."""
         self.reports_tuning = False
-        """Whether the first kept draw's stats hold what was "tuned". Tuning then has no stats."""
+        """Whether the stats of the first kept draw hold what tuning learnt, as "tuned"."""
         self.resumed: dict[int, dict] | None = None
         """That report, for chains that go on from where others stopped."""
         self.rng, self.threads = get_random_generator(rng), threads
@@ -178,9 +178,7 @@ class GibbsSweep(BlockedStep):
         self._count, self._held = self._count + 1, self._held - 1
         state.conditionals = {} if self.tune else dict.fromkeys(self.reported)
         self.sweep(state, without=self.structure.fields if self.tune and self._held >= 0 else ())
-        is_kept = not (self.tune and self.reports_tuning)
-        density = self.structure.log_density(state) if is_kept else np.nan
-        stats: dict[str, Any] = {"log_density": density}
+        stats: dict[str, Any] = {"log_density": self.structure.log_density(state)}
         if state.conditionals:
             stats["conditionals"] = state.conditionals
         if not (self.tune or self._is_reported):
