@@ -13,12 +13,12 @@ from pymc_hb.classify.change import Change, with_change
 from pymc_hb.classify.declaration import chance_right
 from pymc_hb.classify.evidence import OWN_CLASSIFIER, OWN_MAPS, OwnClassifier
 from pymc_hb.classify.old_map import OldProcess, codes_around
-from pymc_hb.classify.regression import PURITY, RIM_PURITY, unless_right, within_group
+from pymc_hb.classify.regression import PURITY, RIM_PURITY, within_group
 from pymc_hb.classify.sites import group_means
 from pymc_hb.classify.views import Kernel, LayerRule, Layers, by_chunks, weighted
 from pymc_hb.saved import Saved
 from pymc_hb.scene.features import on_grid
-from pymc_hb.scene.labels import TrainingLabels
+from pymc_hb.scene.labels import TrainingLabels, unless_right
 from pymc_hb.scene.scene import Scene
 
 NOVELTY_VIEWS = {"spectrum": ("pixel",), "surroundings": ("near", "field")}

@@ -14,6 +14,7 @@ from scipy.special import softmax
 from pymc_hb.classify.declaration import SITE_NOISE, VARIANCE, Training, thinning
 from pymc_hb.classify.sites import group_sums
 from pymc_hb.classify.views import weighted
+from pymc_hb.scene.labels import unless_right
 
 RIDGE, CONSTANT = 0.2, 0.03
 """A landmark's noise as a share of a site's, and the variance of a class's constant."""
@@ -31,13 +32,6 @@ SHARES_POWER = 0.75
 PURITY, RIM_PURITY, GATHERED_PURITY = 0.995, 0.9, 0.9
 """The chance that a pixel has its patch's class, the same on a rim, and that a label which shares
 its site has that site's class."""
-
-
-def unless_right(chance: np.ndarray, given: np.ndarray, n_classes: int) -> np.ndarray:
-    """(..., J): the likelihood of the `given` labels, which are right with that `chance`."""
-    chance = np.asarray(chance)[..., None]
-    is_given = given[..., None] == np.arange(n_classes)
-    return np.where(is_given, chance, (1 - chance) / (n_classes - 1))
 
 
 def within_group(group: np.ndarray, purity: np.ndarray, own: np.ndarray) -> np.ndarray:

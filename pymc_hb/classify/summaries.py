@@ -10,12 +10,13 @@ from scipy.special import softmax
 from pymc_hb.classify.evidence import OWN_CLASSIFIER
 from pymc_hb.classify.posterior import ClassPosterior
 from pymc_hb.classify.predictor import predictive_variance, whole_areas
-from pymc_hb.classify.regression import CONSTANT, Regression, unless_right
+from pymc_hb.classify.regression import CONSTANT, Regression
 from pymc_hb.classify.sites import group_means, group_sums
 from pymc_hb.classify.views import Layers, by_chunks, rows_of, weighted
 from pymc_hb.inference.pooling import agreement_of
 from pymc_hb.inference.run import Run
 from pymc_hb.inference.summaries import watched_sites
+from pymc_hb.scene.labels import unless_right
 
 DRAWS = ("chain", "draw")
 CHANCE_ERRORS, CHANCE_KAPPA, SHUFFLES = 2.5, 0.25, 200

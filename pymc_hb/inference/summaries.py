@@ -22,7 +22,7 @@ from custom_steps.toolkit import (
 )
 from pymc_hb.errors import InputError
 from pymc_hb.inference.context import Context
-from pymc_hb.scene.labels import TrainingLabels
+from pymc_hb.scene.labels import TrainingLabels, unless_right
 
 
 @dataclass
@@ -98,9 +98,7 @@ class HeldOut:
     def __call__(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood of each label, and sums (n, 2 + J) for `figures`."""
         right, count = self._confidence(state), self.update.n_labels
-        right = right[self.used, None] if right.size > 1 else right
-        is_given = self.given[:, None] == np.arange(count)
-        likelihood = np.where(is_given, right, (1 - right) / (count - 1))
+        likelihood = unless_right(right[self.used] if right.size > 1 else right, self.given, count)
         shown = likelihood ** self.factor.weights[self.used, None] if self.factor else likelihood
         beliefs = softmax(self.update.logits(state, self.sites) - np.log(shown), 1)
         chances = np.vecdot(beliefs, likelihood)

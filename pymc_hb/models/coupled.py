@@ -20,7 +20,7 @@ from pymc_hb.models.fields import add_dims, class_field, granularity, unobserved
 from pymc_hb.models.mixing import AmountGuess, observe_projection, typical_amount
 from pymc_hb.models.priors import declare
 from pymc_hb.scene.features import on_grid
-from pymc_hb.scene.labels import TrainingLabels, checked_proportions
+from pymc_hb.scene.labels import TrainingLabels, checked_proportions, unless_right
 from pymc_hb.scene.projection import Projected, span_of
 from pymc_hb.scene.scene import Scene
 from pymc_hb.settings import Settings
@@ -127,7 +127,6 @@ def label_logits(
     labels: TrainingLabels, settings: Settings, learnt: np.ndarray | None
 ) -> np.ndarray:
     """(n, J): each label's term in its pixel's update, under one draw of a `learnt` confidence."""
-    right = np.reshape(_given_confidence(labels) if learnt is None else learnt, (-1, 1))
-    is_given = labels.index[labels.labelled, None] == np.arange(labels.n_classes)
-    chances = np.where(is_given, right, (1 - right) / (labels.n_classes - 1))
+    right = np.ravel(_given_confidence(labels) if learnt is None else learnt)
+    chances = unless_right(right, labels.index[labels.labelled], labels.n_classes)
     return label_weights(labels, settings)[:, None] * np.log(chances + 1e-30)

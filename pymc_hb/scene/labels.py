@@ -321,3 +321,10 @@ def checked_proportions(proportions: Any, labels: TrainingLabels) -> np.ndarray:
             f" classes {labels.ids.tolist()}, got {values.tolist()}."
         )
     return values / values.sum()
+
+
+def unless_right(chance: np.ndarray, given: np.ndarray, n_classes: int) -> np.ndarray:
+    """(..., J): the likelihood of the `given` labels, which are right with that `chance`."""
+    chance = np.asarray(chance)[..., None]
+    is_given = given[..., None] == np.arange(n_classes)
+    return np.where(is_given, chance, (1 - chance) / (n_classes - 1))
